@@ -1,0 +1,47 @@
+"""What every benchmark shares: timing, tables, and the folders of data and results."""
+
+import os
+import statistics
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("JAXPROX_DATA", ROOT.parent / "shared" / "data"))
+RESULTS = ROOT / "bench" / "results"
+
+
+class Timing(NamedTuple):
+    """A call's result, its median time, and the time of the first call, which compiles."""
+
+    result: Any
+    seconds: float
+    first_seconds: float
+
+
+def timed(call, repeats=5, budget=3.0):
+    """Time `call()` after a first call, up to `repeats` times or until `budget` seconds pass."""
+
+    def once():
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        return result, time.perf_counter() - start
+
+    result, first = once()
+    times = []
+    while not times or (len(times) < repeats and sum(times) < budget):
+        times.append(once()[1])
+    return Timing(result, statistics.median(times), first)
+
+
+def report(name, header, rows):
+    """Print a Markdown table, and save it as bench/results/NAME.md."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    machine = f"jax {jax.__version__}, {jax.default_backend()}, {os.cpu_count()} cores"
+    text = f"{name} ({machine})\n\n{table}\n"
+    print(text, flush=True)
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.md").write_text(text)

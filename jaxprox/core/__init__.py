@@ -1,0 +1,1 @@
+"""The driver, results, implicit derivatives, argument checks and linear maps."""

@@ -1,0 +1,115 @@
+"""Turning arguments into arrays, and the few operations on pytrees that every layer needs."""
+
+import numbers
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+
+PyTree: TypeAlias = Any
+
+# Files and other solvers write "no bound" as 1e20. The margin lets its float32 rounding count too.
+_INFINITE_BOUND = 0.999e20
+
+
+def as_array(value: Any, name: str) -> Array:
+    """A real floating-point array.
+
+    Anything that is not a JAX array stays in NumPy, so that it can be checked at once, even inside
+    `jit`, and so that building a function starts no back end.
+    """
+    try:
+        array = value if isinstance(value, jax.Array) else np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        array = jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array  # type: ignore[return-value]
+    if array.dtype.kind not in "biu":
+        found = array.dtype if hasattr(value, "dtype") else type(value).__name__
+        raise TypeError(f"{name} must hold real numbers, not {found}")
+    return array.astype(float)  # type: ignore[return-value]
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether this is a list that spells an array, and is not a pytree of arrays."""
+    return isinstance(value, list) and all(
+        isinstance(entry, numbers.Number | np.bool_) or is_number_list(entry) for entry in value
+    )
+
+
+def as_arrays(tree: PyTree, name: str) -> PyTree:
+    """`as_array` on every leaf of a pytree."""
+    return jax.tree.map(lambda leaf: as_array(leaf, name), tree, is_leaf=is_number_list)
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy if it can serve all the arrays, which keeps known values known; otherwise jax.numpy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def open_bounds(bound: Array) -> Array:
+    """Read entries of size 1e20 or more as infinite."""
+    where = namespace(bound).where
+    return where(bound >= _INFINITE_BOUND, np.inf, where(bound <= -_INFINITE_BOUND, -np.inf, bound))
+
+
+def working_dtype(tree: PyTree) -> np.dtype:
+    """The dtype in which to compute on these arrays: their widest, and at least float32."""
+    widest = jnp.result_type(*jax.tree.leaves(tree), np.float32)
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Give every floating-point leaf this dtype."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float | np.floating):
+            return np.asarray(leaf, dtype)
+        if eqx.is_inexact_array(leaf) and (
+            leaf.dtype != dtype or getattr(leaf, "weak_type", False)
+        ):
+            return leaf.astype(dtype)
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def epsilon(like: Any) -> float:
+    """The rounding unit of an array or a dtype."""
+    return float(jnp.finfo(like.dtype if eqx.is_array(like) else like).eps)
+
+
+def max_norm(tree: PyTree) -> Array:
+    """The largest magnitude in a pytree of arrays: zero if it is empty, and NaN if any entry is."""
+    norms = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+    if not norms:
+        return jnp.asarray(0.0)
+    return norms[0] if len(norms) == 1 else jnp.max(jnp.stack(norms))
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` with a scalar condition, on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def frozen(tree: T) -> T:
+    """`stop_gradient` on the arrays of a pytree that may hold other things too."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree
+    )
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of an Equinox module with some fields changed, without running its `__init__`."""
+    copy = object.__new__(type(module))
+    for name, value in (vars(module) | fields).items():
+        object.__setattr__(copy, name, value)
+    return copy

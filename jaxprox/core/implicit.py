@@ -1,0 +1,114 @@
+"""The one derivative rule.
+
+A solution z of a problem with parameters θ is a stationary point of a Lagrangian L(z, θ), however
+it was found. So `∇²L ż = −∂θ∇L θ̇`, and the optimal value moves by `∂θL θ̇` with no linear solve.
+Both rules are written in terms of the differentiable solution itself, which gives every order.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.arrays import PyTree, frozen
+from jaxprox.core.options import full_precision
+
+PointT = TypeVar("PointT")
+
+
+class Conditions(eqx.Module):
+    """A problem's optimality conditions. Its floating-point leaves are the parameters θ."""
+
+    @abc.abstractmethod
+    def lagrangian(self, point: Any) -> Array:
+        """A function that is stationary at the solution, where it equals the optimal value."""
+
+    @abc.abstractmethod
+    def stationarity(self, point: Any) -> PyTree:
+        """Equations that hold at the solution, shaped like it, with a symmetric Jacobian."""
+
+    @abc.abstractmethod
+    def inverse(self, point: Any) -> Callable[[PyTree], PyTree]:
+        """A solver for that Jacobian, finite even if it is singular. It is not differentiated."""
+
+
+def implicit(
+    conditions: Conditions, point: PointT, value: Array, solved: Array
+) -> tuple[PointT, Array]:
+    """Give a solution and its value their derivatives, which are zero unless it is `solved`."""
+    point, value = frozen((point, value))
+    return _point(conditions, point, solved), _value(conditions, point, value, solved)
+
+
+@eqx.filter_custom_jvp
+def _point(conditions: Conditions, point: PyTree, solved: Array) -> PyTree:
+    return point
+
+
+@_point.def_jvp
+@full_precision
+def _point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    conditions, point, solved = primals
+    point = _point(conditions, point, solved)
+    safe, at = _made_finite(conditions, point, solved)
+    push = _along(lambda c: c.stationarity(at), safe, tangents[0], solved)
+    inverse = frozen(safe).inverse(frozen(at))
+
+    @full_precision
+    def jacobian(direction: PyTree) -> PyTree:
+        return jax.jvp(safe.stationarity, (at,), (direction,))[1]
+
+    def solve(_: Callable, rhs: PyTree) -> PyTree:
+        return _zero_unless(solved, inverse(rhs))
+
+    move = jax.lax.custom_linear_solve(jacobian, push, solve, symmetric=True)
+    return point, _zero_unless(solved, jax.tree.map(jnp.negative, move))
+
+
+@eqx.filter_custom_jvp
+def _value(conditions: Conditions, point: PyTree, value: Array, solved: Array) -> Array:
+    return value
+
+
+@_value.def_jvp
+@full_precision
+def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    conditions, point, value, solved = primals
+    safe, at = _made_finite(conditions, _point(conditions, point, solved), solved)
+    change = _along(lambda c: c.lagrangian(at), safe, tangents[0], solved)
+    return _value(conditions, point, value, solved), _zero_unless(solved, change)
+
+
+def _along(fn: Callable, conditions: Conditions, tangents: PyTree, solved: Array) -> PyTree:
+    """The derivative of `fn` along the parameters' tangents.
+
+    They are cut off before `fn` sees them, so that in reverse mode nothing that a failed member
+    computes can reach a parameter that it shares with the others.
+    """
+    moves = jax.tree.map(lambda t: t is not None, tangents, is_leaf=lambda t: t is None)
+    flags = jax.tree.leaves(moves)
+    leaves, structure = jax.tree.flatten(conditions, is_leaf=lambda leaf: leaf is None)
+    moving, still = eqx.partition(leaves, flags, is_leaf=lambda leaf: leaf is None)
+
+    def of_moving(moving: list) -> PyTree:
+        return fn(jax.tree.unflatten(structure, eqx.combine(moving, still)))
+
+    directions = jax.tree.leaves(tangents, is_leaf=lambda t: t is None)
+    return jax.jvp(of_moving, (moving,), (_zero_unless(solved, directions),))[1]
+
+
+def _made_finite(conditions: Conditions, point: PyTree, solved: Array) -> tuple[Conditions, PyTree]:
+    """Harmless stand-ins for the NaN of a failed member, which a zero factor would not cancel."""
+    safe = jax.tree.map(
+        lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf) if eqx.is_inexact_array(leaf) else leaf,
+        conditions,
+    )
+    return safe, jax.tree.map(lambda leaf: jnp.where(solved, leaf, 1), point)
+
+
+def _zero_unless(solved: Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(solved, leaf, 0), tree)

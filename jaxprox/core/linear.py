@@ -1,0 +1,219 @@
+"""Maps from flat vectors to flat vectors: dense, sparse or matrix-free."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core.arrays import as_array, replace
+from jaxprox.core.closures import Closure, close_over
+from jaxprox.core.layout import Layout
+
+# Random products that estimate the row norms of a matrix-free map, to about a quarter.
+_PROBES = 8
+
+
+class Map(eqx.Module):
+    """A differentiable map, which is linear unless it says otherwise."""
+
+    linear: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """The image of a flat vector."""
+
+    @abc.abstractmethod
+    def bind(self, layout: Layout, name: str) -> tuple["Map", Layout]:
+        """This map made ready for points of a layout, and the layout of its image."""
+
+    def pull_back(self, x: Array, y: Array) -> Array:
+        """`Jᵀy`, where J is the Jacobian at x."""
+        return jax.vjp(self, x)[1](y)[0]
+
+    def row_norms(self, x: Array) -> Array:
+        """The 2-norms of the Jacobian's rows, or estimates of them."""
+        return probed_row_norms(jax.linearize(self, x)[1], x)
+
+    def gram_diagonal(self, x: Array, weights: Array) -> Array:
+        """The diagonal of `Jᵀ diag(weights) J`, or an estimate of it."""
+        return probed_row_norms(lambda y: self.pull_back(x, jnp.sqrt(weights) * y), weights) ** 2
+
+
+def probed_row_norms(apply: Callable[[Array], Array], like: Array) -> Array:
+    """The row norms of a linear function: exact for few columns, and estimated for many."""
+    if like.size <= 2 * _PROBES:
+        probes = jnp.eye(like.size, dtype=like.dtype)
+    else:
+        probes = fixed_noise((_PROBES, like.size), like.dtype) / _PROBES**0.5
+    return jnp.linalg.norm(jax.vmap(apply)(probes), axis=0)
+
+
+def fixed_noise(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers of mean zero and variance one with no pattern, the same at every call.
+
+    A hash of the position compiles far faster than `jax.random`, and embeds no large constant.
+    """
+    bits = jnp.arange(1, int(np.prod(shape)) + 1, dtype=jnp.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    return (((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5).reshape(shape)
+
+
+class Identity(Map):
+    """The map of a term that acts on the variables themselves."""
+
+    def __call__(self, x: Array) -> Array:
+        return x
+
+    def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
+        return self, layout
+
+    def row_norms(self, x: Array) -> Array:
+        return jnp.ones_like(x)
+
+    def gram_diagonal(self, x: Array, weights: Array) -> Array:
+        return weights
+
+
+class Matrix(Map):
+    """A stored matrix. It acts on the ravelled variables, or on each column of a matrix."""
+
+    shape: eqx.AbstractVar[tuple[int, int]]
+    width: eqx.AbstractVar[int]
+
+    def __call__(self, x: Array) -> Array:
+        if self.width == 1:
+            return self.times(x)
+        columns = x.reshape(self.shape[1], self.width)
+        return jax.vmap(self.times, in_axes=1, out_axes=1)(columns).reshape(-1)
+
+    @abc.abstractmethod
+    def times(self, x: Array) -> Array:
+        """`Ax`."""
+
+    @abc.abstractmethod
+    def entrywise(self, fn: Callable[[Array], Array]) -> "Matrix":
+        """The matrix with `fn` applied to its stored entries."""
+
+    def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
+        rows, columns = self.shape
+        if columns == layout.size:
+            return self, Layout.array((rows,), layout.dtype)
+        shape = layout.shapes[0]
+        if len(layout.shapes) == 1 and len(shape) == 2 and shape[0] == columns:
+            return replace(self, width=shape[1]), Layout.array((rows, shape[1]), layout.dtype)
+        raise ValueError(f"{name} has shape {self.shape}, but there are {layout.size} variables")
+
+    def row_norms(self, x: Array) -> Array:
+        return jnp.sqrt(self.entrywise(jnp.square)(jnp.ones_like(x)))
+
+    def gram_diagonal(self, x: Array, weights: Array) -> Array:
+        return self.entrywise(jnp.square).pull_back(x, weights)
+
+
+class Dense(Matrix):
+    """A matrix with every entry stored."""
+
+    entries: Array
+    width: int = eqx.field(static=True, default=1)
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self.entries.shape[-2], self.entries.shape[-1]
+
+    def times(self, x: Array) -> Array:
+        return jnp.matmul(self.entries, x)
+
+    def entrywise(self, fn: Callable[[Array], Array]) -> Matrix:
+        return replace(self, entries=fn(self.entries))
+
+
+class Sparse(Matrix):
+    """A matrix as coordinates and entries. Entries at one position add up."""
+
+    rows: Array
+    columns: Array
+    entries: Array
+    shape: tuple[int, int] = eqx.field(static=True)
+    width: int = eqx.field(static=True, default=1)
+
+    def times(self, x: Array) -> Array:
+        # A BCOO matrix pads itself with positions that are out of range.
+        products = self.entries * jnp.take(x, self.columns, mode="fill", fill_value=0)
+        return jax.ops.segment_sum(products, self.rows, self.shape[0])
+
+    def entrywise(self, fn: Callable[[Array], Array]) -> Matrix:
+        return replace(self, entries=fn(self.entries))
+
+    def dense(self) -> Array:
+        """The matrix with every entry stored."""
+        zeros = jnp.zeros(self.shape, self.entries.dtype)
+        return zeros.at[self.rows, self.columns].add(self.entries, mode="drop")
+
+
+class MatrixFree(Map):
+    """A linear or affine function of the variables' pytree."""
+
+    fn: Callable[..., Any]
+
+    def __call__(self, x: Array) -> Array:
+        image = self.fn(x)
+        return Layout.of(image).flatten(image)
+
+    def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
+        closure: Closure = close_over(self.fn, layout, name)
+        return replace(self, fn=closure), Layout.of(closure.result)
+
+
+class Nonlinear(MatrixFree):
+    """A differentiable function of the variables' pytree."""
+
+    linear: ClassVar[bool] = False
+
+
+class Chain(Map):
+    """One map after another."""
+
+    outer: Map
+    inner: Map
+
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        return self.outer.linear and self.inner.linear
+
+    def __call__(self, x: Array) -> Array:
+        return self.outer(self.inner(x))
+
+    def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
+        inner, middle = self.inner.bind(layout, name)
+        outer, image = self.outer.bind(middle, name)
+        return Chain(outer, inner), image
+
+
+def as_map(matrix: Any, name: str) -> Map:
+    """A matrix argument: an array, a list, a SciPy or BCOO sparse matrix, or a linear function."""
+    if isinstance(matrix, Map):
+        return matrix
+    if callable(matrix):
+        return MatrixFree(matrix)
+    if hasattr(matrix, "to_bcoo"):
+        matrix = matrix.to_bcoo()
+    if not hasattr(matrix, "tocoo") and not hasattr(matrix, "n_sparse"):
+        matrix = as_array(matrix, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
+    if hasattr(matrix, "tocoo"):
+        stored = matrix.tocsr().tocoo()
+        rows, columns = stored.row.astype(np.int32), stored.col.astype(np.int32)
+        return Sparse(rows, columns, as_array(stored.data, name), stored.shape)
+    if hasattr(matrix, "n_sparse"):
+        if matrix.n_sparse != 2:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        rows, columns = matrix.indices[:, 0], matrix.indices[:, 1]
+        return Sparse(rows, columns, as_array(matrix.data, name), matrix.shape)
+    return Dense(matrix)

@@ -1,0 +1,1 @@
+"""The jitted, differentiable entry points for sums of functions."""

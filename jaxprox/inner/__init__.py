@@ -1,0 +1,1 @@
+"""The standard form of a problem, and the solvers of its subproblems."""

@@ -1,0 +1,1 @@
+"""The methods that `solve` can run, one a file."""

@@ -1,0 +1,1 @@
+"""Subsets, batching and the device layer."""

@@ -1,0 +1,3 @@
+"""Quadratic and linear programs."""
+
+__all__: list[str] = []

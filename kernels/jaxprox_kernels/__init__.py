@@ -1,0 +1,1 @@
+"""Batched linear algebra in plain JAX. Nothing here knows of optimisation."""

@@ -1,0 +1,35 @@
+"""Settings and fixtures for the whole suite."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+# Compilation dominates the suite, and its problems are too small to repay optimised code.
+jax.config.update("jax_disable_most_optimizations", True)
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public test problems. Tests that need it skip without it."""
+    folder = Path(os.environ.get("JAXPROX_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / "expected.csv").exists():
+        pytest.skip("no public test problems: set JAXPROX_DATA as docs/benchmarks.md describes")
+    return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """A process can map only so many compiled programs."""
+    yield
+    jax.clear_caches()
