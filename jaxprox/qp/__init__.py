@@ -1,3 +1,5 @@
 """Quadratic and linear programs."""
 
-__all__: list[str] = []
+from jaxprox.qp.solve import QPSolution, solve_qp
+
+__all__ = ["QPSolution", "solve_qp"]

@@ -1,0 +1,215 @@
+"""From the arguments of `solve_qp` to a `Program`, with every check that shapes allow."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core.arrays import as_array, cast, namespace, replace, working_dtype
+from jaxprox.core.layout import Layout
+from jaxprox.core.linear import Dense, Map, Matrix, Sparse, as_map
+from jaxprox.core.solution import Status
+from jaxprox.qp.program import Matrices, Program
+
+# Below this many variables a dense factorisation takes milliseconds, and is the most dependable...
+_DENSE_VARIABLES = 1000
+# ...unless the rows are so many that the dense constraints would have more entries than this.
+_DENSE_ENTRIES = 2**22
+
+
+class WarmStart(NamedTuple):
+    """The parts of an earlier solution that a solve can start from."""
+
+    x: Array
+    y: Array
+    z: Array
+    z_box: Array
+    status: Array
+
+
+class Instance(NamedTuple):
+    """Everything that may differ between the members of a batch."""
+
+    program: Program
+    start: WarmStart | None
+
+
+def read_program(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> Program:
+    """The program in one dtype. Its arrays keep their batch axes."""
+    if q is None:
+        raise TypeError("q must be a vector, not None: pass zeros if there is no linear term")
+    q = as_array(q, "q")
+    if q.ndim not in (1, 2) or q.shape[-1] == 0:
+        raise ValueError(f"q must have shape (n,) or (batch, n) with n ≥ 1, but has {q.shape}")
+    n = q.shape[-1]
+    matrices = {name: _matrix(value, name, n) for name, value in {"P": P, "A": A, "G": G}.items()}
+    given = {"q": q, "b": b, "h": h, "lb": lb, "ub": ub}
+    vectors = {name: as_array(value, name) for name, value in given.items() if value is not None}
+    dtype = _common_dtype([P, A, G, *given.values()])
+
+    counts = {}
+    for name, matrix in matrices.items():
+        matrices[name], counts[name] = _bound(cast(matrix, dtype), name, n, dtype)
+    if P is not None and counts["P"] != n:
+        raise ValueError(f"P must have shape ({n}, {n}) to match q, but has {counts['P']} rows")
+    for matrix_name, name in (("A", "b"), ("G", "h")):
+        if name not in vectors and counts[matrix_name]:
+            raise ValueError(f"{matrix_name} is given without {name}")
+        if given[name] is not None and vectors[name].size and matrices[matrix_name] is None:
+            raise ValueError(f"{name} is given, but {matrix_name} is absent or has no rows")
+    boxed = lb is not None or ub is not None
+    lengths = {"q": n, "b": counts["A"], "h": counts["G"], "lb": n * boxed, "ub": n * boxed}
+    for name, length in lengths.items():
+        absent = np.full(length, -np.inf if name == "lb" else np.inf)
+        vectors[name] = cast(_vector(vectors.get(name, absent), name, length), dtype)
+
+    sizes = (n, counts["A"], counts["G"])
+    dense = _suits_dense(list(matrices.values()), sizes)
+    if dense:
+        matrices = {name: _densified(matrix, n, dtype) for name, matrix in matrices.items()}
+    return Program(Matrices(**matrices, sizes=sizes, boxed=boxed, dense=dense), **vectors)
+
+
+def read_start(init: Any, program: Program) -> WarmStart | None:
+    """The warm start in the program's dtype, checked against its sizes."""
+    if init is None:
+        return None
+    if not all(hasattr(init, name) for name in WarmStart._fields):
+        raise TypeError(f"init must be an earlier result of solve_qp, not {type(init).__name__}")
+    n, p, m = program.matrices.sizes
+    vectors = []
+    for name, length in (("x", n), ("y", p), ("z", m), ("z_box", n)):
+        vector = as_array(getattr(init, name), f"init.{name}")
+        vectors.append(cast(_vector(vector, f"init.{name}", length), program.q.dtype))
+    status = init.status if eqx.is_array(init.status) else np.asarray(init.status, np.int32)
+    return WarmStart(*vectors, status=status)  # type: ignore[misc, arg-type]
+
+
+def usable(start: WarmStart) -> Array:
+    """Whether a warm start holds a point, and not a certificate or NaN."""
+    finite = jnp.all(jnp.isfinite(jnp.concatenate(start[:4])))
+    return finite & (start.status <= Status.STALLED)
+
+
+def batch_axes(instance: Instance) -> Instance:
+    """True for each array with a batch axis. It raises if their lengths differ."""
+    lengths: dict[str, int] = {}
+
+    def mark(name: str, array: Array, rank: int) -> bool:
+        if array.ndim > rank:
+            lengths[name] = array.shape[0]
+        return array.ndim > rank
+
+    def mark_matrix(name: str, matrix: Any) -> Any:
+        shared = jax.tree.map(lambda _: False, matrix)
+        if not isinstance(matrix, Dense | Sparse):
+            return shared
+        return replace(shared, entries=mark(name, matrix.entries, 1 + isinstance(matrix, Dense)))
+
+    program, start = instance
+    matrices = replace(
+        jax.tree.map(lambda _: False, program.matrices),
+        **{name: mark_matrix(name, getattr(program.matrices, name)) for name in "PAG"},
+    )
+    vectors = {name: mark(name, getattr(program, name), 1) for name in ("q", "b", "h", "lb", "ub")}
+    if start is not None:
+        parts = start._asdict().items()
+        start = WarmStart(*(mark(f"init.{k}", v, k != "status") for k, v in parts))  # type: ignore[arg-type]
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"batch axes must have one length, but {found}")
+    return Instance(Program(matrices, **vectors), start)  # type: ignore[arg-type]
+
+
+def _matrix(value: Any, name: str, n: int) -> Map | None:
+    """As `as_map`, but it may be absent, have a batch axis, or be a single row given flat."""
+    if value is None:
+        return None
+    if getattr(value, "n_batch", 0) == 1 and value.ndim == 3:
+        return _batched_sparse(value, name)
+    if callable(value) or any(hasattr(value, mark) for mark in ("tocoo", "to_bcoo", "n_sparse")):
+        return as_map(value, name)
+    entries = as_array(value, name)
+    if entries.ndim == 1 and name != "P" and entries.size in (0, n):
+        entries = entries.reshape(-1, n)
+    if entries.ndim not in (2, 3):
+        raise ValueError(
+            f"{name} must be a matrix or a batch of matrices, but has shape {entries.shape}"
+        )
+    return Dense(entries)
+
+
+def _batched_sparse(value: Any, name: str) -> Map:
+    """A batch of BCOO matrices stays sparse if its members share their positions."""
+    if value.n_sparse != 2 or value.indices.shape[0] != 1:
+        return Dense(as_array(value.todense(), name))
+    entries = jnp.broadcast_to(value.data, (value.shape[0], value.nse))
+    rows, columns = value.indices[0].T
+    return Sparse(rows, columns, as_array(entries, name), value.shape[1:])
+
+
+def _common_dtype(arguments: list[Any]) -> np.dtype:
+    """The widest floating dtype given. Integers, lists and Python numbers follow the rest."""
+    typed = [a for a in arguments if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
+    floating = [a.dtype for a in typed if jnp.issubdtype(a.dtype, jnp.floating)]
+    return working_dtype(floating or [np.dtype(float)])
+
+
+def _bound(matrix: Map | None, name: str, n: int, dtype: np.dtype) -> tuple[Map | None, int]:
+    """A matrix made ready for n variables, or None if it has no rows, and its number of rows."""
+    if matrix is None:
+        return None, 0
+    if isinstance(matrix, Matrix):
+        if matrix.shape[1] != n and matrix.shape[0]:
+            raise ValueError(f"{name} has shape {matrix.shape}, but q has {n} entries")
+        count = matrix.shape[0]
+    else:
+        matrix, image = matrix.bind(Layout.array((n,), dtype), name)
+        count = image.size
+    return (matrix if count else None), count
+
+
+def _vector(array: Array, name: str, length: int) -> Array:
+    """A vector or a batch of them. A scalar stands for equal entries."""
+    if array.ndim == 0:
+        return namespace(array).broadcast_to(array, (length,))
+    if array.ndim > 2 or array.shape[-1] != length:
+        raise ValueError(
+            f"{name} must have shape ({length},) or (batch, {length}), but has {array.shape}"
+        )
+    return array
+
+
+def _suits_dense(matrices: list[Map | None], sizes: tuple[int, int, int]) -> bool:
+    """Whether the dense form is small, or not much larger than what the user already stores."""
+    n, p, m = sizes
+    entries = n * (n + p + m)
+    stored = sum(
+        matrix.shape[0] * n if isinstance(matrix, Dense) else matrix.entries.shape[-1]
+        for matrix in matrices
+        if isinstance(matrix, Dense | Sparse)
+    )
+    return (n < _DENSE_VARIABLES and entries <= _DENSE_ENTRIES) or entries <= 8 * stored
+
+
+def _densified(matrix: Map | None, n: int, dtype: np.dtype) -> Map | None:
+    if matrix is None or isinstance(matrix, Dense):
+        return matrix
+    if not isinstance(matrix, Sparse):
+        return Dense(_columns(matrix, np.eye(n, dtype=dtype)))
+    if matrix.entries.ndim == 2:
+        return Dense(jax.vmap(lambda a: replace(matrix, entries=a).dense())(matrix.entries))
+    if namespace(matrix.rows, matrix.entries) is jnp:
+        return Dense(matrix.dense())
+    # On the host, so that a new pattern of the same shape compiles nothing.
+    entries = np.zeros(matrix.shape, dtype)
+    np.add.at(entries, (matrix.rows, matrix.columns), matrix.entries)
+    return Dense(entries)  # type: ignore[arg-type]
+
+
+@eqx.filter_jit
+def _columns(matrix: Map, identity: Array) -> Array:
+    return jax.vmap(matrix, out_axes=1)(identity)

@@ -1,0 +1,79 @@
+"""Equilibration, as the units in which a program's numbers are all of about size one.
+
+Newton's method does not depend on units. Only its start, its proximal weights and its tests do, so
+those use the units and no matrix is ever rescaled or copied.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.arrays import max_norm
+from jaxprox.qp.program import Matrices, Program, Sides
+from jaxprox.qp.residuals import nonzero
+
+# Each pass about halves the logarithm of what imbalance is left.
+_PASSES = 6
+
+
+class Units(NamedTuple):
+    """The natural size of each variable, of each row's value, and of the objective."""
+
+    x: Array
+    row: Array
+    cost: Array
+
+    @property
+    def multiplier(self) -> Array:
+        return self.cost / self.row
+
+    @property
+    def gradient(self) -> Array:
+        return self.cost / self.x
+
+
+def equilibrate(program: Program) -> Units:
+    """Units that follow exactly when a row or the objective is multiplied by a constant."""
+    matrices, q = program.matrices, program.q
+    curvatures = matrices.curvatures(q)
+    x, row = _balance(matrices, curvatures)
+
+    # The balance leaves one common factor open. Rows that exclude the origin say how far away the
+    # solution is. Without any, the typical distance to a bound is the best guess.
+    sides = Sides.of(program)
+    distance = jnp.abs(sides.limit) / row
+    excluding = sides.equality | (sides.limit < 0)
+    typical = _geometric_mean(distance, sides.present)
+    curvature, slope = max_norm(curvatures * x**2), max_norm(q * x)
+    free = jnp.where(curvature > 0, slope / curvature, 0)
+    typical = jnp.where((free > 0) & ((free < typical) | (typical == 0)), free, typical)
+    length = nonzero(jnp.maximum(max_norm(distance * excluding), typical))
+    cost = nonzero(jnp.maximum(curvature * length**2, slope * length))
+    return Units(x * length, row * length, cost)
+
+
+def _balance(matrices: Matrices, curvatures: Array) -> tuple[Array, Array]:
+    """Ruiz's iteration in the 2-norm on the rows of A and G, and the diagonal of P."""
+    general = jnp.arange(matrices.row_count) < sum(matrices.sizes[1:])
+
+    def row_units(x: Array) -> Array:
+        return jnp.sqrt(nonzero(matrices.row_squares(x**2)))
+
+    def balance(_: int, x: Array) -> Array:
+        diagonal = curvatures * x**2
+        columns = x**2 * matrices.column_squares(general / row_units(x) ** 2)
+        columns += diagonal / nonzero(max_norm(diagonal))
+        return x * nonzero(columns / nonzero(jnp.mean(columns))) ** -0.5
+
+    x = jax.lax.fori_loop(0, _PASSES, balance, jnp.ones_like(curvatures))
+    return x, row_units(x)
+
+
+def _geometric_mean(values: Array, counted: Array) -> Array:
+    """Of the positive values that count, and zero if there are none."""
+    counted &= values > 0
+    count = jnp.sum(counted, dtype=values.dtype)
+    mean = jnp.sum(jnp.log(jnp.where(counted, values, 1))) / nonzero(count)
+    return jnp.where(count > 0, jnp.exp(mean), 0)

@@ -1,0 +1,136 @@
+"""The entry point for quadratic and linear programs."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxprox.core.arrays import frozen
+from jaxprox.core.options import Options, Tolerance, compiled
+from jaxprox.core.solution import Solution, Status
+from jaxprox.parallel.devices import check_mesh, spread
+from jaxprox.qp.arguments import Instance, batch_axes, read_program, read_start
+from jaxprox.qp.stages import solve_instance
+from jaxprox_kernels.chunks import chunk_size, chunked
+
+
+class QPSolution(Solution):
+    """The result of `solve_qp`, with `Px + q + Aᵀy + Gᵀz + z_box = 0`.
+
+    `multipliers` is `(y, z, z_box)`. If the status is `PRIMAL_INFEASIBLE` they are a certificate:
+    `Aᵀy + Gᵀz + z_box = 0` and `bᵀy + hᵀz + lbᵀmin(z_box, 0) + ubᵀmax(z_box, 0) < 0`, and `value`
+    is +inf. If it is `DUAL_INFEASIBLE`, `x` is a feasible ray with `Px = 0` and `qᵀx < 0`, and
+    `value` is −inf. A certificate has a max norm of one.
+
+    Attributes:
+        gap: The duality gap, `|xᵀPx + qᵀx + bᵀy + hᵀz + lbᵀmin(z_box, 0) + ubᵀmax(z_box, 0)|`.
+    """
+
+    gap: Array
+
+    __repr__ = Solution.__repr__
+
+    @property
+    def y(self) -> Array:
+        """The multipliers of `Ax = b`. Without equalities it has length zero."""
+        return self.multipliers[0]
+
+    @property
+    def z(self) -> Array:
+        """The nonnegative multipliers of `Gx ≤ h`. Without inequalities it has length zero."""
+        return self.multipliers[1]
+
+    @property
+    def z_box(self) -> Array:
+        """A multiplier for each variable: negative at its lower bound, positive at its upper."""
+        return self.multipliers[2]
+
+
+def solve_qp(
+    P: Any,
+    q: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int = 200,
+    init: Any = None,
+    mesh: Mesh | None = None,
+    history: bool = False,
+    progress: bool = False,
+    smoothing: ArrayLike | None = None,
+) -> QPSolution:
+    """Minimise `½xᵀPx + qᵀx` subject to `Gx ≤ h`, `Ax = b` and `lb ≤ x ≤ ub`.
+
+    Any argument may have a leading batch axis. One without is shared by the batch. A matrix is an
+    array, a SciPy or BCOO sparse matrix, or a linear function. The result is differentiable in all
+    eight arguments, in both modes and to any order.
+
+    Wrong shapes raise `ValueError`. NaN, crossed bounds, and a P that is clearly asymmetric or
+    indefinite give that member the status `INVALID_INPUT`, and leave the others alone.
+
+    Args:
+        P: Symmetric and positive semidefinite, of shape (n, n). None makes a linear program.
+        q: Of shape (n,).
+        G: Of shape (m, n).
+        h: Of shape (m,). An entry of +inf or 1e20 switches its row off.
+        A: Of shape (p, n). Its rows may be dependent.
+        b: Of shape (p,).
+        lb: Of shape (n,), or a scalar. It may hold −inf or −1e20.
+        ub: Likewise.
+        tol: The most that the primal residual, the dual residual and the gap may be, in the max
+            norm. Given alone, it is the whole tolerance.
+        rtol: What is added to `tol`, as a share of the terms in each residual. With neither given,
+            both are 1e-9 in float64 and 1e-5 in float32, and `tol` shrinks with small data.
+        max_steps: The most steps to take.
+        init: An earlier solution to start from. A member of it that holds no point is ignored.
+        mesh: Devices over which to spread the batch.
+        history: Whether to record the objective and the residuals at each step.
+        progress: Whether to show a progress bar.
+        smoothing: If given, the derivatives of `x` and the multipliers are those of the point on
+            the central path where each slack times its multiplier equals this. They are useful
+            where the exact ones are zero, as for a linear program. The solution is unchanged.
+
+    Example:
+        >>> sol = jp.solve_qp(np.eye(2), [[-1.0, -1.0], [-3.0, 0.0]], G=[[1.0, 1.0]], h=[1.0])
+        >>> sol.x.round(6).tolist()
+        [[0.5, 0.5], [2.0, -1.0]]
+    """
+    program = read_program(P, q, G, h, A, b, lb, ub)
+    instance = Instance(program, read_start(init, program))
+    tolerance = Tolerance.of(tol, rtol, program.q.dtype)
+    options = Options.of(tolerance, max_steps, history, progress, check_mesh(mesh))
+    return _solve_batch(instance, options)
+
+
+@compiled
+def _solve_batch(instance: Instance, options: Options) -> QPSolution:
+    own, shared = eqx.partition(instance, batch_axes(instance))
+    if not jax.tree.leaves(own):
+        return _solve_member(own, (shared, options))
+    # Each device takes its whole share at once, and `_solve_member` cuts that into chunks.
+    count = jax.tree.leaves(own)[0].shape[0]
+    return spread(_solve_member, own, (shared, options), options.mesh, max(count, 2))
+
+
+def _solve_member(own: Instance, common: tuple[Instance, Options]) -> QPSolution:
+    shared, options = common
+    instance = eqx.combine(own, shared)
+    matrices = instance.program.matrices
+    size = chunk_size(matrices.variables)
+    outcome = chunked(solve_instance, size)(*frozen((instance, options)))
+    (x, w, _), gap = outcome.report.point
+    value = jnp.where(outcome.status == Status.PRIMAL_INFEASIBLE, jnp.inf, outcome.report.value)
+    value = jnp.where(outcome.status == Status.DUAL_INFEASIBLE, -jnp.inf, value)
+    y, z, z_box = matrices.split(w)
+    multipliers = (y, z, z_box if matrices.boxed else jnp.zeros_like(x))
+    return QPSolution(x=x, value=value, multipliers=multipliers, gap=gap, **outcome.fields())
