@@ -1,0 +1,61 @@
+"""Lengths and directions that neither overflow nor have a NaN derivative at zero."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.roots import increasing_root
+
+
+def saturate(x: Array) -> Array:
+    """Replace infinite entries by the largest finite number of their sign."""
+    return jnp.where(jnp.isinf(x), jnp.sign(x) * jnp.finfo(x.dtype).max, x)
+
+
+def polar(x: Array, groups: Array | None = None) -> tuple[Array, Array]:
+    """The length of x and its unit direction, both zero with zero derivatives at the origin.
+
+    With `groups`, each entry gets the length of its own group, and each group is a unit vector.
+    """
+    x = saturate(x)
+    largest = _pooled(jnp.abs(jax.lax.stop_gradient(x)), groups, jnp.max, jax.ops.segment_max)
+    # Within these limits the scale's reciprocal is a normal number too.
+    least = float(jnp.finfo(x.dtype).tiny) ** 0.75
+    scale = jnp.where(largest == 0, 1, jnp.clip(largest, least, 1 / least))
+    scaled = x / scale
+    length = jnp.sqrt(jnp.where(largest == 0, 1, _total(scaled**2, groups)))
+    return jnp.where(largest == 0, 0, scale * length), jnp.where(largest == 0, 0, scaled / length)
+
+
+def shrink(x: Array, threshold: Array, groups: Array | None = None) -> Array:
+    """Shorten x, or each of its groups, by `threshold`, and stop at zero."""
+    length, direction = polar(x, groups)
+    return jnp.where(length < threshold, 0, x - threshold * direction)
+
+
+def shrink_unevenly(x: Array, thresholds: Array, groups: Array | None = None) -> Array:
+    """`shrink` with a threshold for each entry: the prox of a norm in a diagonal metric.
+
+    The result is `x r/(r + thresholds)`, where its length r solves `‖x/(r + thresholds)‖ = 1`.
+    """
+    thresholds = jnp.maximum(thresholds, float(jnp.finfo(x.dtype).tiny) ** 0.5)
+    vanishes = polar(x / thresholds, groups)[0] <= 1
+    # A group that vanishes has no root, and is given a harmless one.
+    kept, cuts = jnp.where(vanishes, 1, x), jnp.where(vanishes, 0.5, thresholds)
+
+    def slack(length: Array) -> Array:
+        return 1 - _total((kept / (length + cuts)) ** 2, groups)
+
+    upper = polar(kept, groups)[0]
+    length = increasing_root(slack, jnp.zeros_like(upper), upper)
+    return jnp.where(vanishes, 0, kept * (length / (length + cuts)))
+
+
+def _total(values: Array, groups: Array | None) -> Array:
+    return _pooled(values, groups, jnp.sum, jax.ops.segment_sum)
+
+
+def _pooled(values: Array, groups: Array | None, whole: Callable, by_group: Callable) -> Array:
+    return whole(values) if groups is None else by_group(values, groups, values.size)[groups]
