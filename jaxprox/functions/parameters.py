@@ -1,6 +1,6 @@
 """Checks that the entries of the catalogue share, on their parameters and on their variables."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,11 +19,25 @@ class Parametric(Function):
     scalars: ClassVar[tuple[str, ...]] = ()
 
     def bind(self, layout: Layout) -> Function:
-        for name in self.scalars:
-            if (shape := np.shape(getattr(self, name))) != ():
-                owner = type(self).__name__
-                raise ValueError(f"{owner}: {name} must be a scalar, but has shape {shape}")
+        check_scalars(self, *self.scalars)
         return super().bind(layout)
+
+
+def check_scalars(function: Function, *names: str) -> None:
+    """Raise if one of these parameters of a function is not a scalar."""
+    for name in names:
+        if (shape := np.shape(getattr(function, name))) != ():
+            owner = type(function).__name__
+            raise ValueError(f"{owner}: {name} must be a scalar, but has shape {shape}")
+
+
+def check_function(value: Any, name: str, *, convex: bool = False) -> Function:
+    """An argument that must be a function, and perhaps a convex one."""
+    if not isinstance(value, Function):
+        raise TypeError(f"{name} must be a jaxprox function, not {type(value).__name__}")
+    if convex and not value.traits.convex:
+        raise ValueError(f"{name} must be convex, and {type(value).__name__} is not")
+    return value
 
 
 def finite(tree: PyTree, name: str) -> Requirement:
