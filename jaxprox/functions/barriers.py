@@ -21,7 +21,7 @@ def barrier_step(x: Array, step: Array) -> Array:
 
 
 class Barrier(Function):
-    """A sum over positive variables, with a weight that is a scalar, an array or a pytree prefix."""
+    """A sum over positive variables, whose weight is a scalar, an array or a pytree prefix."""
 
     weight: PyTree
     traits: ClassVar[Traits] = Traits(separable=True)

@@ -1,10 +1,9 @@
-"""Sets that are sums of simpler ones. A solver sees the parts; `prox` alone needs a solve."""
+"""Polyhedra, and the polytopes of transport plans. A solver sees their bounds and equations."""
 
 import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,11 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import PyTree, as_array, epsilon, namespace
 from jaxprox.core.checks import Requirement, nonnegative
-from jaxprox.core.layout import Layout
+from jaxprox.core.layout import Layout, ravel
 from jaxprox.core.linear import Map, Matrix, Sparse, as_map
 from jaxprox.functions.base import Function, Sum, Term, Traits, indicator, prepare
 from jaxprox.functions.constraints import Box, Equality
 from jaxprox.functions.parameters import matrix_shape
+from jaxprox.functions.plans import ENTROPIC, EUCLIDEAN, Link, Sums, nearest_plan
 
 
 class Polyhedron(Sum):
@@ -55,7 +55,28 @@ def _block(matrix: Any, side: PyTree, name: str, side_name: str) -> Map | None:
     return matrix
 
 
-class Transport(Function):
+class Plans(Function):
+    """A set of nonnegative matrices with fixed row and column sums."""
+
+    traits: ClassVar[Traits] = Traits(indicator=True)
+
+    def kl_projection(self, scores: ArrayLike) -> Array:
+        """The matrix of the set that is nearest to `exp(scores)` in Kullback–Leibler divergence.
+
+        For `scores = -cost / γ` it is the optimal plan under the regulariser `γ Σ X log X`, to
+        which Sinkhorn's iteration converges. A score of −inf forbids its route.
+
+        Example:
+            >>> jp.Birkhoff().kl_projection(np.log([[3.0, 1.0], [1.0, 3.0]])).round(6).tolist()
+            [[0.75, 0.25], [0.25, 0.75]]
+        """
+        flat, layout = ravel(scores, "scores")
+        bound = prepare(self, layout)
+        assert isinstance(bound, Transport)
+        return layout.unflatten(bound.nearest(ENTROPIC, jnp.asarray(flat)))
+
+
+class Transport(Plans):
     """The nonnegative matrices with these row sums and column sums, whose totals must agree.
 
     `Transport(a, b).prox(-cost / γ)` is the optimal plan under the regulariser `γ/2 ‖X‖²`. An entry
@@ -68,7 +89,6 @@ class Transport(Function):
 
     row_sums: Array
     column_sums: Array
-    traits: ClassVar[Traits] = Traits(indicator=True)
 
     def __init__(self, row_sums: ArrayLike, column_sums: ArrayLike) -> None:
         self.row_sums = as_array(row_sums, "Transport: row_sums")
@@ -96,21 +116,22 @@ class Transport(Function):
     def _shape(self) -> tuple[int, ...]:
         return self.row_sums.shape + self.column_sums.shape
 
-    def _parts(self, capacity: ArrayLike, dtype: np.dtype) -> Function:
+    @property
+    def _sums(self) -> Sums:
+        """Exactly equal totals keep the dependent equations consistent, in derivative too."""
+        sent, received = self.row_sums.sum(), self.column_sums.sum()
+        ratio = sent / namespace(received).where(received == 0, 1, received)
+        return Sums(self.row_sums, self.column_sums * ratio)
+
+    def terms(self, layout: Layout) -> Iterator[Term]:
         rows, columns = self._shape
         cells = np.arange(rows * columns, dtype=np.int32)
         lines = np.concatenate([cells // columns, rows + cells % columns])
-        shape = (rows + columns, cells.size)
-        sums = Sparse(lines, np.tile(cells, 2), np.ones(lines.size, dtype), shape)  # type: ignore[arg-type]
-        # Equal totals keep the dependent equations consistent, in value and in derivative.
-        xp = namespace(self.row_sums, self.column_sums)
-        sent, received = self.row_sums.sum(), self.column_sums.sum()
-        balanced = self.column_sums * (sent / xp.where(received == 0, 1, received))
-        parts = Box(0.0, capacity) + Equality(sums, xp.concatenate([self.row_sums, balanced]))
-        return prepare(parts, Layout.array((cells.size,), dtype))
-
-    def terms(self, layout: Layout) -> Iterator[Term]:
-        return self._parts(np.inf, layout.dtype).terms(layout)
+        ones, shape = np.ones(lines.size, layout.dtype), (rows + columns, cells.size)
+        adder = Sparse(lines, np.tile(cells, 2), ones, shape)  # type: ignore[arg-type]
+        sums = self._sums
+        parts = Box(lo=0.0) + Equality(adder, namespace(*sums).concatenate(sums))
+        return prepare(parts, layout).terms(layout)
 
     def evaluate(self, x: Array) -> Array:
         plan, sent, received = x.reshape(self._shape), self.row_sums.sum(), self.column_sums.sum()
@@ -118,25 +139,20 @@ class Transport(Function):
         return indicator(jnp.append(-x, jnp.abs(errors) - jnp.abs(sent - received)), 1 + sent)
 
     def proximal(self, x: Array, c: Array) -> Array:
-        # Adding a constant to a row or a column moves no projection, so large ones are taken out.
-        scores = x.reshape(self._shape)
-        for axis in (1, 0):
-            top = jnp.max(jax.lax.stop_gradient(scores), axis, keepdims=True)
-            scores -= jnp.where(jnp.isneginf(top), 0, top)
-        masked = jnp.isneginf(scores).ravel()
-        parts = self._parts(jnp.where(masked, 0, jnp.inf), x.dtype)
-        return parts.proximal(jnp.where(masked, 0, scores.ravel()), jnp.ones((), x.dtype))
+        return self.nearest(EUCLIDEAN, x)
+
+    def nearest(self, link: Link, x: Array) -> Array:
+        """The projection of a flat vector, in the distance that goes with a link."""
+        return nearest_plan(link, x.reshape(self._shape), self._sums).ravel()
 
 
-class Birkhoff(Function):
+class Birkhoff(Plans):
     """The doubly stochastic matrices, which are the convex hull of the permutations.
 
     Example:
         >>> jp.Birkhoff().prox([[0.5, 0.0], [0.0, 0.5]]).round(4).tolist()
         [[0.75, 0.25], [0.25, 0.75]]
     """
-
-    traits: ClassVar[Traits] = Traits(indicator=True)
 
     def bind(self, layout: Layout) -> Function:
         ones = np.ones(matrix_shape(layout, "Birkhoff", square=True)[0], layout.dtype)

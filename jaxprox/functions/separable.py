@@ -80,7 +80,7 @@ class SeparableSum(Function):
 
     @property
     def traits(self) -> Traits:  # type: ignore[override]
-        zero = Traits(True, True, True, True, True)
+        zero = Traits._make(True for _ in Traits._fields)
         return Traits(*map(all, zip(zero, *(f.traits for f in self._summands), strict=True)))
 
     def pieces(self) -> Iterator[tuple[Function, Part]]:

@@ -26,7 +26,8 @@ def project_simplex(x: Array, total: Array) -> Array:
     # With nothing to share out, even tied entries do not move.
     spread = jnp.where(total == 0, 0, heights - jnp.sum(heights) / count)
     shares = spread + total / count
-    return jnp.where(support & ~(shares < 0), shares, 0)
+    # A share that rounds below zero is lifted without its derivative, which stays symmetric.
+    return jnp.where(support, shares - jax.lax.stop_gradient(jnp.minimum(shares, 0)), 0)
 
 
 def water_level(x: Array, total: Array) -> tuple[Array, Array]:

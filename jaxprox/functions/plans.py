@@ -1,0 +1,162 @@
+"""The plan with given row and column sums that is nearest to a matrix of scores.
+
+The answer is `link(scores + u ⊕ v)`, for a potential on each row and column. The link is the
+positive part for the Euclidean distance, and the exponential for the Kullback–Leibler divergence.
+Newton's method finds the potentials, at the cost of one small factorisation a step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxprox.core.arrays import epsilon, max_norm
+from jaxprox.core.options import full_precision
+
+# Large scores make the problem a linear program, on which Newton's method crawls. They are then
+# shrunk, and grown again by this many bits a stage. A power of two changes no digit.
+_BITS_PER_STAGE = 3
+# Steps after which a cold start counts as crawling, and after which a warm one has no solution.
+_COLD_STEPS, _WARM_STEPS = 30, 300
+# Damping for each unit of error in the sums. It limits a potential's move to its reciprocal.
+_DAMPING = 0.1
+_SUFFICIENT_DECREASE = 1e-4
+_REFINEMENTS = 3
+
+
+class Link(NamedTuple):
+    """The plan's entries as a function of the scores, with its slope and integral in the plan."""
+
+    plan: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    integral: Callable[[Array], Array]
+
+
+EUCLIDEAN = Link(jax.nn.relu, lambda plan: (plan > 0).astype(plan.dtype), lambda plan: plan**2 / 2)
+ENTROPIC = Link(jnp.exp, lambda plan: plan, lambda plan: plan)
+
+
+class Sums(NamedTuple):
+    """A number for each row, and one for each column."""
+
+    rows: Array
+    columns: Array
+
+    def less(self, matrix: Array) -> "Sums":
+        return Sums(self.rows - matrix.sum(1), self.columns - matrix.sum(0))
+
+
+@full_precision
+def nearest_plan(link: Link, scores: Array, sums: Sums) -> Array:
+    """The plan, for sums of equal totals. It is NaN if scores of −inf leave none."""
+    if scores.shape[0] < scores.shape[1]:
+        return nearest_plan(link, scores.T, Sums(sums.columns, sums.rows)).T
+    largest = jax.lax.stop_gradient(max_norm(sums))
+    unit = jnp.where(largest == 0, 1, largest)
+    scores = jnp.where((sums.rows[:, None] == 0) | (sums.columns == 0), -jnp.inf, scores)
+    # Adding a constant to a row or a column moves no plan, so large ones are taken out.
+    for axis in (1, 0):
+        top = jnp.max(jax.lax.stop_gradient(scores), axis, keepdims=True)
+        scores -= jnp.where(jnp.isneginf(top), 0, top)
+    scores = scores / unit if link is EUCLIDEAN else scores
+    return unit * _plan(link, scores, Sums(sums.rows / unit, sums.columns / unit))
+
+
+def _shifts(slopes: Array, damping: Sums) -> Callable[[Sums], Sums]:
+    """The potentials that change the sums of a linearised plan by given amounts."""
+    rows = slopes.sum(1) + damping.rows
+    shares = slopes / rows[:, None]
+    factor = jax.scipy.linalg.cho_factor(
+        jnp.diag(slopes.sum(0) + damping.columns) - slopes.T @ shares
+    )
+
+    def solve(change: Sums) -> Sums:
+        columns = jax.scipy.linalg.cho_solve(factor, change.columns - change.rows @ shares)
+        return Sums(change.rows / rows - shares @ columns, columns)
+
+    return solve
+
+
+def _damping(slopes: Array, extra: Array | float) -> Sums:
+    """Enough to keep the factorisation definite: the potentials are never unique."""
+    ridge = epsilon(slopes) ** 0.5
+    return Sums(*(ridge * (slopes.sum(axis) + ridge) + extra for axis in (1, 0)))
+
+
+def _newton_step(link: Link, scores: Array, sums: Sums) -> Array:
+    """The scores after one damped step on the dual, with a backtracking search."""
+    plan = link.plan(scores)
+    slopes, error = link.slope(plan), sums.less(plan)
+    shift = _shifts(slopes, _damping(slopes, _DAMPING * max_norm(error)))(error)
+    move = shift.rows[:, None] + shift.columns
+    promised = error.rows @ shift.rows + error.columns @ shift.columns
+    integral = link.integral(plan)
+    rounding = 8 * epsilon(plan) * jnp.sum(integral)
+
+    def too_long(length: Array) -> Array:
+        curved = link.integral(link.plan(scores + length * move)) - integral - length * plan * move
+        return jnp.sum(curved) > (1 - _SUFFICIENT_DECREASE) * length * promised + rounding
+
+    length = jax.lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), plan.dtype))
+    return scores + length * move
+
+
+def _settle(link: Link, scores: Array, sums: Sums, budget: Array) -> tuple[Array, Array]:
+    """Shift the scores until their plan has the sums, and say whether it has."""
+    tolerance = 8 * epsilon(scores) * sum(scores.shape) ** 0.5
+
+    def error(scores: Array) -> Array:
+        return max_norm(sums.less(link.plan(scores)))
+
+    scores, _ = jax.lax.while_loop(
+        lambda carry: (error(carry[0]) > tolerance) & (carry[1] < budget),
+        lambda carry: (_newton_step(link, carry[0], sums), carry[1] + 1),
+        (scores, 0),
+    )
+    return scores, error(scores) <= tolerance
+
+
+class _Stage(NamedTuple):
+    """Scores that are `level` stages short of their true size."""
+
+    scores: Array
+    level: Array
+    warm: Array
+    finished: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _plan(link: Link, scores: Array, sums: Sums) -> Array:
+    widest = jnp.max(-scores, where=jnp.isfinite(scores), initial=1)
+    highest = jnp.frexp(widest)[1] // _BITS_PER_STAGE
+
+    def advance(stage: _Stage) -> _Stage:
+        # A start from shrunken scores costs digits, so it is made no higher than it must be.
+        last_chance = stage.warm | (stage.level == highest)
+        budget = jnp.where(last_chance, _WARM_STEPS, _COLD_STEPS)
+        shifted, settled = _settle(link, stage.scores, sums, budget)
+        level = jnp.where(settled, stage.level - 1, jnp.minimum(2 * stage.level + 1, highest))
+        grown = shifted * jnp.where(level < 0, 1, 2**_BITS_PER_STAGE)
+        restart = jnp.where(last_chance, jnp.nan, jnp.ldexp(scores, -_BITS_PER_STAGE * level))
+        finished = jnp.where(settled, level < 0, last_chance)
+        return _Stage(jnp.where(settled, grown, restart), level, settled, finished)
+
+    start = _Stage(scores, jnp.zeros_like(highest), jnp.asarray(False), jnp.asarray(False))
+    return link.plan(jax.lax.while_loop(lambda stage: ~stage.finished, advance, start).scores)
+
+
+@_plan.defjvp
+@full_precision
+def _plan_jvp(link: Link, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    plan = _plan(link, *primals)
+    slopes = link.slope(plan)
+    solve = _shifts(slopes, _damping(slopes, 0.0))
+    change = slopes * tangents[0]
+    for _ in range(_REFINEMENTS):
+        shift = solve(tangents[1].less(change))
+        change += slopes * (shift.rows[:, None] + shift.columns)
+    return plan, change
