@@ -6,6 +6,7 @@ from jaxprox.functions.base import Function, Traits
 from jaxprox.functions.constraints import Box, Equality, Inequality
 from jaxprox.functions.norms import L1
 from jaxprox.functions.smooth import LeastSquares, Quadratic, Smooth
+from jaxprox.interop import optax as optax
 from jaxprox.parallel.devices import batched
 from jaxprox.qp import *  # noqa: F403
 

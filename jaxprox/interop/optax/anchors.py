@@ -1,0 +1,97 @@
+"""The partial proximal point method, with an optimiser as its inexact inner solver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox.core.arrays import PyTree, select
+from jaxprox.core.checks import check_count, positive
+from jaxprox.core.layout import ravel
+from jaxprox.interop.optax.wrapping import (
+    Optimizer,
+    Schedule,
+    as_schedule,
+    check_optimizer,
+    check_params,
+    first_count,
+    is_recipe,
+    update_with_term,
+)
+
+
+class AnchorState(NamedTuple):
+    """The state of `partial_proximal`.
+
+    Attributes:
+        count: The steps taken.
+        anchor: The parameters at the start of the current period.
+        inner_state: The optimiser's own state.
+    """
+
+    count: Array
+    anchor: PyTree
+    inner_state: optax.OptState
+
+
+def partial_proximal(
+    optimizer: optax.GradientTransformation,
+    subset: PyTree | Callable[[PyTree], PyTree] = True,
+    *,
+    c: ArrayLike | Schedule = 1.0,
+    period: int = 10,
+) -> Optimizer:
+    """Minimise `loss + Σ_{i ∈ subset} (xᵢ − anchorᵢ)²/(2c)`, and move the anchor every few steps.
+
+    Each period approximates one `jp.partial_prox` step. The chosen parameters are held near the
+    anchor while the others move freely, and the minimisers are still those of the loss.
+
+    Args:
+        optimizer: Any optimiser. The added term has curvature 1/c, which its steps must allow for.
+        subset: True where a parameter is pulled: a pytree prefix, a flat mask, or a callable that
+            makes either from the parameters.
+        c: The proximal step size, or a schedule of it. A smaller c pulls harder.
+        period: The steps between moves of the anchor.
+
+    Example:
+        >>> optimizer = jp.optax.partial_proximal(optax.sgd(1.0), [True, False], c=2.0)
+        >>> params = jnp.zeros(2)
+        >>> state = optimizer.init(params)
+        >>> for _ in range(2):
+        ...     updates, state = optimizer.update(-jnp.ones(2), state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> params.tolist()
+        [1.5, 2.0]
+    """
+    inner = check_optimizer(optimizer, "partial_proximal")
+    step_size = as_schedule(c, "c", "partial_proximal", positive)
+    period = check_count(period, "partial_proximal: period")
+
+    def init(params: PyTree) -> AnchorState:
+        # A copy lets a training step donate both the parameters and the state.
+        return AnchorState(first_count(), jax.tree.map(jnp.copy, params), inner.init(params))
+
+    def update(
+        updates: PyTree, state: AnchorState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, AnchorState]:
+        check_params(params, "partial_proximal")
+        anchor = select(state.count % period == 0, params, state.anchor)
+        center, layout = ravel(anchor, "params")
+        chosen = layout.spread(
+            subset(params) if is_recipe(subset) else subset, "partial_proximal: subset"
+        )
+
+        def pull(x: PyTree) -> Array:
+            offset = jnp.where(chosen != 0, layout.flatten(x) - center, 0)
+            return jnp.sum(offset**2) / jnp.asarray(2 * step_size(state.count), layout.dtype)
+
+        updates, inner_state = update_with_term(
+            inner, pull, updates, state.inner_state, params, extra
+        )
+        return updates, AnchorState(optax.safe_increment(state.count), anchor, inner_state)
+
+    return Optimizer(init, update)

@@ -1,0 +1,165 @@
+"""The method of multipliers, with an optimiser as its inexact inner solver."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprox.core.arrays import PyTree, max_norm
+from jaxprox.core.checks import check_count, positive
+from jaxprox.core.layout import Layout, ravel
+from jaxprox.core.options import full_precision
+from jaxprox.functions.base import Function, Term, prepare
+from jaxprox.functions.parameters import check_function
+from jaxprox.interop.optax.wrapping import (
+    Optimizer,
+    Schedule,
+    as_schedule,
+    check_optimizer,
+    check_params,
+    first_count,
+    update_with_term,
+)
+
+
+class MultiplierState(NamedTuple):
+    """The state of `constrained`.
+
+    Attributes:
+        count: The steps taken.
+        multipliers: One entry for each constraint, in the order of the sum, shaped like its values.
+        violation: How far the parameters of the last update were from meeting the constraints, in
+            the max norm.
+        inner_state: The optimiser's own state.
+    """
+
+    count: Array
+    multipliers: tuple[PyTree, ...]
+    violation: Array
+    inner_state: optax.OptState
+
+
+def constrained(
+    optimizer: optax.GradientTransformation,
+    constraints: Function,
+    *,
+    c: ArrayLike | Schedule = 1.0,
+    period: int = 10,
+    rate: ArrayLike | Schedule = 1.0,
+) -> Optimizer:
+    """Minimise a loss under constraints, by steps on the augmented Lagrangian.
+
+    For a constraint `h(x) ∈ C` with multiplier π, the loss gains `c/2 · distance(h(x) + π/c, C)²`.
+    After each period π becomes that term's gradient in h, which for `h(x) ≤ 0` is `[π + c h(x)]₊`.
+    The constraints are met in the limit, not at each step.
+
+    Constraints that depend on a minibatch go to `update(..., constraints=...)`, with values of the
+    same shapes as those given here.
+
+    Args:
+        optimizer: Any optimiser.
+        constraints: A set, such as `jp.Inequality(fn) + jp.Equality(A, b)`. Here `fn` need not be
+            convex, though the answer is then only a local one.
+        c: The weight of the penalty, or a schedule of it.
+        period: The steps between updates of the multipliers.
+        rate: The share of each update that the multipliers take, or a schedule of it. Below one it
+            averages out the noise of minibatches.
+
+    Example:
+        >>> at_most_one = jp.Inequality(lambda x: x - 1)
+        >>> optimizer = jp.optax.constrained(optax.sgd(0.5), at_most_one, period=2)
+        >>> x = jnp.zeros(())
+        >>> state = optimizer.init(x)
+        >>> for _ in range(40):  # The loss is (x − 3)²/2.
+        ...     updates, state = optimizer.update(x - 3, state, x)
+        ...     x = optax.apply_updates(x, updates)
+        >>> round(float(x), 3), round(float(state.multipliers[0]), 3)
+        (1.0, 2.0)
+    """
+    inner = check_optimizer(optimizer, "constrained")
+    fixed = _check_set(constraints)
+    penalty = as_schedule(c, "c", "constrained", positive)
+    share = as_schedule(rate, "rate", "constrained", positive)
+    period = check_count(period, "constrained: period")
+
+    def init(params: PyTree) -> MultiplierState:
+        layout = ravel(params, "params")[1]
+        images = [term.image for term in _terms(fixed, layout)]
+        zeros = tuple(image.unflatten(jnp.zeros(image.size, layout.dtype)) for image in images)
+        return MultiplierState(
+            first_count(), zeros, jnp.zeros((), layout.dtype), inner.init(params)
+        )
+
+    def update(
+        updates: PyTree,
+        state: MultiplierState,
+        params: PyTree = None,
+        *,
+        constraints: Function = fixed,
+        **extra: Any,
+    ) -> tuple[PyTree, MultiplierState]:
+        check_params(params, "constrained")
+        x, layout = ravel(params, "params")
+        terms = _terms(_check_set(constraints), layout)
+        stored = _stored_multipliers(state, terms)
+        weight, portion = (jnp.asarray(s(state.count), x.dtype) for s in (penalty, share))
+
+        # The parameters now in hand are the last period's answer.
+        due = (state.count > 0) & (state.count % period == 0)
+        multipliers = [
+            jnp.where(due, old + portion * (weight * _excess(term, x, old / weight) - old), old)
+            for term, old in zip(terms, stored, strict=True)
+        ]
+
+        def augmentation(params: PyTree) -> Array:
+            point = layout.flatten(params)
+            excesses = [
+                _excess(term, point, multiplier / weight)
+                for term, multiplier in zip(terms, multipliers, strict=True)
+            ]
+            return weight / 2 * optax.tree.vdot(excesses, excesses)
+
+        updates, inner_state = update_with_term(
+            inner, augmentation, updates, state.inner_state, params, extra
+        )
+        return updates, MultiplierState(
+            optax.safe_increment(state.count),
+            tuple(t.image.unflatten(m) for t, m in zip(terms, multipliers, strict=True)),
+            max_norm([_excess(term, x, 0.0) for term in terms]),
+            inner_state,
+        )
+
+    return Optimizer(init, update)
+
+
+def _check_set(constraints: Any) -> Function:
+    if not check_function(constraints, "constrained: constraints").traits.indicator:
+        raise ValueError("constrained: constraints must be a set; a penalty goes to `proximal`")
+    return constraints
+
+
+def _terms(constraints: Function, layout: Layout) -> list[Term]:
+    return list(prepare(constraints, layout).terms(layout))
+
+
+def _stored_multipliers(state: MultiplierState, terms: list[Term]) -> list[Array]:
+    """The multipliers as flat vectors, once they are known to fit the constraints."""
+    stored = [Layout.of(multiplier).shapes for multiplier in state.multipliers]
+    if stored != (needed := [term.image.shapes for term in terms]):
+        raise ValueError(
+            f"constrained: constraints have values of shapes {needed}, "
+            f"but the state holds multipliers of shapes {stored}"
+        )
+    return [term.image.flatten(m) for term, m in zip(terms, state.multipliers, strict=True)]
+
+
+@full_precision
+def _excess(term: Term, x: Array, shift: ArrayLike) -> Array:
+    """The shifted values of a constraint, less their projection onto its set."""
+    values = term.map(x) + shift
+    # Half a squared distance has this gradient with the nearest point held fixed.
+    nearest = term.function.proximal(jax.lax.stop_gradient(values), jnp.ones((), x.dtype))
+    return values - nearest
