@@ -11,13 +11,8 @@ from jax import Array
 from jaxprox.core.arrays import as_array, cast, namespace, replace, working_dtype
 from jaxprox.core.layout import Layout
 from jaxprox.core.linear import Dense, Map, Matrix, Sparse, as_map
-from jaxprox.core.solution import Status
 from jaxprox.qp.program import Matrices, Program
-
-# Below this many variables a dense factorisation takes milliseconds, and is the most dependable...
-_DENSE_VARIABLES = 1000
-# ...unless the rows are so many that the dense constraints would have more entries than this.
-_DENSE_ENTRIES = 2**22
+from jaxprox.qp.storage import store
 
 
 class WarmStart(NamedTuple):
@@ -66,11 +61,8 @@ def read_program(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: An
         absent = np.full(length, -np.inf if name == "lb" else np.inf)
         vectors[name] = cast(_vector(vectors.get(name, absent), name, length), dtype)
 
-    sizes = (n, counts["A"], counts["G"])
-    dense = _suits_dense(list(matrices.values()), sizes)
-    if dense:
-        matrices = {name: _densified(matrix, n, dtype) for name, matrix in matrices.items()}
-    return Program(Matrices(**matrices, sizes=sizes, boxed=boxed, dense=dense), **vectors)
+    sizes = n, counts["A"], counts["G"]
+    return Program(store(Matrices(**matrices, sizes=sizes, dtype=dtype, boxed=boxed)), **vectors)
 
 
 def read_start(init: Any, program: Program) -> WarmStart | None:
@@ -86,12 +78,6 @@ def read_start(init: Any, program: Program) -> WarmStart | None:
         vectors.append(cast(_vector(vector, f"init.{name}", length), program.q.dtype))
     status = init.status if eqx.is_array(init.status) else np.asarray(init.status, np.int32)
     return WarmStart(*vectors, status=status)  # type: ignore[misc, arg-type]
-
-
-def usable(start: WarmStart) -> Array:
-    """Whether a warm start holds a point, and not a certificate or NaN."""
-    finite = jnp.all(jnp.isfinite(jnp.concatenate(start[:4])))
-    return finite & (start.status <= Status.STALLED)
 
 
 def batch_axes(instance: Instance) -> Instance:
@@ -129,9 +115,14 @@ def _matrix(value: Any, name: str, n: int) -> Map | None:
     if value is None:
         return None
     if getattr(value, "n_batch", 0) == 1 and value.ndim == 3:
-        return _batched_sparse(value, name)
-    if callable(value) or any(hasattr(value, mark) for mark in ("tocoo", "to_bcoo", "n_sparse")):
+        with jax.ensure_compile_time_eval():
+            return _batched_sparse(value, name)
+    if callable(value):
         return as_map(value, name)
+    if any(hasattr(value, mark) for mark in ("tocoo", "to_bcoo", "n_sparse")):
+        # A pattern that is known must stay known inside `jit`, for its elimination to be planned.
+        with jax.ensure_compile_time_eval():
+            return as_map(value, name)
     entries = as_array(value, name)
     if entries.ndim == 1 and name != "P" and entries.size in (0, n):
         entries = entries.reshape(-1, n)
@@ -181,35 +172,3 @@ def _vector(array: Array, name: str, length: int) -> Array:
             f"{name} must have shape ({length},) or (batch, {length}), but has {array.shape}"
         )
     return array
-
-
-def _suits_dense(matrices: list[Map | None], sizes: tuple[int, int, int]) -> bool:
-    """Whether the dense form is small, or not much larger than what the user already stores."""
-    n, p, m = sizes
-    entries = n * (n + p + m)
-    stored = sum(
-        matrix.shape[0] * n if isinstance(matrix, Dense) else matrix.entries.shape[-1]
-        for matrix in matrices
-        if isinstance(matrix, Dense | Sparse)
-    )
-    return (n < _DENSE_VARIABLES and entries <= _DENSE_ENTRIES) or entries <= 8 * stored
-
-
-def _densified(matrix: Map | None, n: int, dtype: np.dtype) -> Map | None:
-    if matrix is None or isinstance(matrix, Dense):
-        return matrix
-    if not isinstance(matrix, Sparse):
-        return Dense(_columns(matrix, np.eye(n, dtype=dtype)))
-    if matrix.entries.ndim == 2:
-        return Dense(jax.vmap(lambda a: replace(matrix, entries=a).dense())(matrix.entries))
-    if namespace(matrix.rows, matrix.entries) is jnp:
-        return Dense(matrix.dense())
-    # On the host, so that a new pattern of the same shape compiles nothing.
-    entries = np.zeros(matrix.shape, dtype)
-    np.add.at(entries, (matrix.rows, matrix.columns), matrix.entries)
-    return Dense(entries)  # type: ignore[arg-type]
-
-
-@eqx.filter_jit
-def _columns(matrix: Map, identity: Array) -> Array:
-    return jax.vmap(matrix, out_axes=1)(identity)

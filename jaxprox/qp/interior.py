@@ -11,38 +11,46 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import max_norm, select
+from jaxprox.core.arrays import epsilon, max_norm, select
 from jaxprox.core.driver import UNDECIDED, Report
 from jaxprox.core.options import Options
 from jaxprox.core.solution import Status
 from jaxprox.qp import certificates
 from jaxprox.qp.newton import NewtonSystem
-from jaxprox.qp.program import Point, Sides, both_sides, net
+from jaxprox.qp.program import Point, Program, Sides, both_sides, net
 from jaxprox.qp.residuals import Judge, Measured, nonzero
 from jaxprox.qp.scaling import Units, equilibrate
 
-# By the width of the dtype in bytes: the weights of the proximal terms, in natural units.
+# By the width of the dtype in bytes: the first weights of the proximal terms, in natural units.
 _PRIMAL_WEIGHT = {4: 1e-5, 8: 1e-11}
 _DUAL_WEIGHT = {4: 1e-4, 8: 1e-9}
-# The weights grow by this factor when a factorisation fails.
+# Both weights grow by this factor when a factorisation fails.
 _WEIGHT_GROWTH = 100.0
+# The balance between them may move by the first factor in a step, and by the second in all.
+_TILT_CHANGE = 10.0
+_TILT_RANGE = 1e4
 # The share of the way to the boundary that a step may go.
 _BOUNDARY = 0.995
 # A linear solve may leave this share of the residual that it is meant to remove.
 _FORCING = 1e-3
-_START = 1.0
+# A warm start is moved inside until its complementarity is this share of its residuals.
+_WARM_SHARE = 0.1
+# The central path is reached when the products of slacks and multipliers are right to this share...
+_CENTRALITY = {4: 1e-2, 8: 1e-6}
+# ...and is taken not to exist if that needs more steps than this.
+_CENTRING_STEPS = 60
 
 
 class Setting(NamedTuple):
     """What stays the same from step to step."""
 
-    judge: Judge
+    program: Program
     sides: Sides
     units: Units
 
     @staticmethod
-    def of(judge: Judge) -> "Setting":
-        return Setting(judge, Sides.of(judge.program), equilibrate(judge.program))
+    def of(program: Program) -> "Setting":
+        return Setting(program, Sides.of(program), equilibrate(program))
 
 
 class Iterate(NamedTuple):
@@ -53,86 +61,183 @@ class Iterate(NamedTuple):
     slack: Array
 
 
+class _Direction(NamedTuple):
+    """A Newton step, the share of it that may be taken, and the gradient that all of it leaves."""
+
+    move: Iterate
+    length: Array
+    left: Array
+
+
+class Damping(NamedTuple):
+    """How the proximal weights have moved from their first values.
+
+    Rounding bounds the product of the two weights from below, but leaves their ratio free.
+
+    Attributes:
+        caution: Multiplies both. Failed factorisations raise it.
+        tilt: Multiplies the primal weight and divides the dual one, so that they hold back the two
+            residuals equally.
+    """
+
+    caution: Array
+    tilt: Array
+
+
 class State(NamedTuple):
-    """An iterate, the factor by which failures have raised the proximal weights, and a report."""
+    """An iterate, the proximal weights, and what to report."""
 
     iterate: Iterate
-    caution: Array
+    damping: Damping
     report: Report[Measured]
 
 
-class InteriorPoint:
+class InteriorPoint(NamedTuple):
     """The method, for `drive`."""
 
-    patience = 25
+    judge: Judge
+    patience: int = 25
 
-    def init(self, setting: Setting, report: Report[Measured]) -> State:
-        return State(start(setting), jnp.ones_like(report.value), report)
+    def init(self, setting: Setting, report: Report[Measured], warm: Point | None) -> State:
+        iterate = _cold_start(setting) if warm is None else _warm_start(setting, warm)
+        return State(iterate, _undamped(setting), report)
 
     def step(self, setting: Setting, state: State, options: Options) -> State:
-        moved = advance(setting, state.iterate, state.caution)
-        sound = jnp.isfinite(sum(jnp.sum(part) for part in moved))
-        iterate = select(sound, moved, state.iterate)
-        caution = jnp.where(sound, state.caution, _WEIGHT_GROWTH * state.caution)
-        return State(iterate, caution, _assess(setting, iterate, state.iterate))
+        iterate, damping = _advance(setting, state.iterate, state.damping)
+        return State(iterate, damping, _assess(self.judge, setting, iterate, state.iterate))
 
     def report(self, setting: Setting, state: State, options: Options) -> Report[Measured]:
         return state.report
 
 
-def start(setting: Setting) -> Iterate:
-    """A perfectly centred iterate."""
+def central_point(
+    setting: Setting, solution: Point, barrier: Array, wanted: Array
+) -> tuple[Iterate, Array]:
+    """The iterate where each slack times its multiplier is `barrier`, and whether it was found."""
     sides, units = setting.sides, setting.units
-    slack = jnp.maximum(sides.limit, _START * units.row)
-    z = jnp.where(sides.inequality, _START**2 * units.cost / slack, 0)
+
+    def central(iterate: Iterate) -> Array:
+        products = jnp.where(sides.inequality, iterate.z * iterate.slack / barrier - 1, 0)
+        error = jnp.maximum(max_norm(products), _residual_size(setting, iterate))
+        return error <= _CENTRALITY[barrier.dtype.itemsize]
+
+    def step(state: tuple[Iterate, Damping, int]) -> tuple[Iterate, Damping, int]:
+        return *_advance(setting, *state[:2], barrier), state[2] + 1
+
+    first = _centred(setting, solution, barrier / units.cost)
+    last = jax.lax.while_loop(
+        lambda state: wanted & ~central(state[0]) & (state[2] < _CENTRING_STEPS),
+        step,
+        (first, _undamped(setting), 0),
+    )[0]
+    return last, wanted & central(last)
+
+
+def _undamped(setting: Setting) -> Damping:
+    one = jnp.ones_like(setting.units.cost)
+    return Damping(one, one)
+
+
+def _cold_start(setting: Setting) -> Iterate:
+    """The origin, perfectly centred."""
+    sides, units = setting.sides, setting.units
+    slack = jnp.maximum(sides.limit, units.row)
+    z = jnp.where(sides.inequality, units.cost / slack, 0)
     return Iterate(jnp.zeros_like(units.x), z, jnp.where(sides.inequality, slack, 0))
 
 
-def advance(setting: Setting, iterate: Iterate, caution: Array) -> Iterate:
-    """One predictor and corrector step."""
-    program, sides, units = setting.judge.program, setting.sides, setting.units
-    matrices, (x, z, slack), barrier = program.matrices, iterate, sides.inequality
+def _warm_start(setting: Setting, point: Point) -> Iterate:
+    """A point moved as far inside as its residuals need. A poor one gives the cold start."""
+    least = epsilon(point.x)
+    error = _residual_size(setting, _centred(setting, point, least**2))
+    near = _centred(setting, point, _WARM_SHARE * jnp.maximum(error, least))
+    return select((error < 1) & jnp.any(point.w != 0), near, _cold_start(setting))
+
+
+def _centred(setting: Setting, point: Point, product: Array | float) -> Iterate:
+    """Slacks and multipliers with a point's differences and a given product, in natural units."""
+    sides, units = setting.sides, setting.units
+    slack = sides.limit - both_sides(setting.program.matrices.rows(point.x))
+    z = both_sides(point.w)
+    lead = jnp.maximum(slack, 0) / units.row - jnp.maximum(z, 0) / units.multiplier
+    larger = (jnp.abs(lead) + jnp.sqrt(lead**2 + 4 * product)) / 2
+    slack = jnp.where(lead > 0, larger, product / larger)
+    z = jnp.where(sides.inequality, product / slack * units.multiplier, sides.equality * z)
+    return Iterate(point.x, z, sides.inequality * slack * units.row)
+
+
+def _residuals(setting: Setting, iterate: Iterate) -> tuple[Array, Array]:
+    """The gradient of the Lagrangian, and the violation of each side."""
+    program, sides = setting.program, setting.sides
+    matrices, (x, z, slack) = program.matrices, iterate
     gradient = matrices.curve(x) + program.q + matrices.combine(net(z))
-    violation = both_sides(matrices.rows(x)) + slack - sides.limit
-    count = nonzero(jnp.sum(barrier, dtype=x.dtype))
+    return gradient, jnp.where(sides.present, both_sides(matrices.rows(x)) + slack - sides.limit, 0)
+
+
+def _residual_size(setting: Setting, iterate: Iterate) -> Array:
+    gradient, violation = _residuals(setting, iterate)
+    scale = setting.units.row + iterate.slack
+    return max_norm((gradient / setting.units.gradient, violation / scale))
+
+
+def _advance(
+    setting: Setting, iterate: Iterate, damping: Damping, barrier: Array | float = 0.0
+) -> tuple[Iterate, Damping]:
+    """One predictor and corrector step toward the central path at `barrier`."""
+    matrices, sides, units = setting.program.matrices, setting.sides, setting.units
+    (x, z, slack), (caution, tilt), inside = iterate, damping, sides.inequality
+    gradient, violation = _residuals(setting, iterate)
+    count = nonzero(jnp.sum(inside, dtype=x.dtype))
     mean = jnp.sum(z * slack) / count
 
-    width, divisor = x.dtype.itemsize, jnp.where(barrier, z, 1)
-    proximal = caution * _PRIMAL_WEIGHT[width] * units.gradient / units.x
-    softness = caution * _DUAL_WEIGHT[width] * units.row / units.multiplier
+    width, divisor = x.dtype.itemsize, jnp.where(inside, z, 1)
+    proximal = caution * _PRIMAL_WEIGHT[width] * tilt * units.gradient / units.x
+    softness = caution * _DUAL_WEIGHT[width] / tilt * units.row / units.multiplier
     weights = sides.present / (softness + slack / divisor)
     system = NewtonSystem.of(matrices, proximal, weights, units.gradient)
     accuracy = _FORCING * jnp.maximum(max_norm(gradient / units.gradient), mean / units.cost)
 
-    def lengths(move: Iterate) -> tuple[Array, Array]:
-        return _reach(slack, move.slack, barrier), _reach(z, move.z, barrier)
+    def newton(corrects: Array, predicted: _Direction) -> _Direction:
+        move, length, _ = predicted
+        reached = jnp.sum((z + length * move.z) * (slack + length * move.slack)) / count
+        target = jnp.maximum(
+            corrects * mean * jnp.minimum(reached / nonzero(mean), 1) ** 3, barrier
+        )
+        surplus = inside * (z * slack + move.z * move.slack - target)
+        dx, dz, left = system.solve(-gradient, surplus / divisor - violation, accuracy)
+        move = Iterate(dx, dz, -(surplus + slack * dz) / divisor)
+        return _Direction(move, _reach(iterate, move, inside), left + proximal * dx)
 
-    def newton(corrects: Array, predicted: Iterate) -> Iterate:
-        primal, dual = lengths(predicted)
-        reached = jnp.sum((z + dual * predicted.z) * (slack + primal * predicted.slack)) / count
-        target = corrects * mean * jnp.minimum(reached / nonzero(mean), 1) ** 3
-        surplus = barrier * (z * slack + predicted.z * predicted.slack - target)
-        dx, dz = system.solve(-gradient, surplus / divisor - violation, accuracy)
-        return Iterate(dx, dz, -(surplus + slack * dz) / divisor)
+    # A loop, so that the predictor and the corrector are compiled as one.
+    still = _Direction(
+        jax.tree.map(jnp.zeros_like, iterate), jnp.zeros_like(mean), jnp.zeros_like(x)
+    )
+    move, length, left = jax.lax.fori_loop(0, 2, newton, still)
+    moved = jax.tree.map(lambda now, change: now + length * change, iterate, move)
 
-    move = jax.lax.fori_loop(0, 2, newton, jax.tree.map(jnp.zeros_like, iterate))
-    primal, dual = lengths(move)
-    if matrices.P is not None:
-        primal = dual = jnp.minimum(primal, dual)
-    return Iterate(x + primal * move.x, z + dual * move.z, slack + primal * move.slack)
+    lag = max_norm(softness * move.z / units.row) / nonzero(max_norm(left / units.gradient))
+    tilt *= jnp.clip(jnp.sqrt(nonzero(lag)), 1 / _TILT_CHANGE, _TILT_CHANGE)
+    balanced = Damping(caution, jnp.clip(tilt, 1 / _TILT_RANGE, _TILT_RANGE))
+    sound = jnp.isfinite(jnp.sum(moved.x) + jnp.sum(moved.z + moved.slack))
+    return select(
+        sound, (moved, balanced), (iterate, Damping(_WEIGHT_GROWTH * caution, damping.tilt))
+    )
 
 
-def _reach(values: Array, moves: Array, positive: Array) -> Array:
-    """The longest step, up to one, that keeps the marked values safely positive."""
-    shrinkage = jnp.max(jnp.where(positive, -moves / values, 0), initial=0)
+def _reach(iterate: Iterate, move: Iterate, inside: Array) -> Array:
+    """The longest step, up to one, that keeps slacks and multipliers safely positive."""
+    rates = jnp.maximum(-move.z / iterate.z, -move.slack / iterate.slack)
+    shrinkage = jnp.max(jnp.where(inside, rates, 0), initial=0)
     return _BOUNDARY / jnp.maximum(shrinkage, _BOUNDARY)
 
 
-def _assess(setting: Setting, iterate: Iterate, previous: Iterate) -> Report[Measured]:
+def _assess(
+    judge: Judge, setting: Setting, iterate: Iterate, previous: Iterate
+) -> Report[Measured]:
     """The report of an iterate, or of the certificate that the last step has turned out to be."""
-    program, units = setting.judge.program, setting.units
+    program, units = setting.program, setting.units
     held = jnp.any(iterate.z / units.multiplier > iterate.slack / units.row, axis=0)
-    report = setting.judge.report(Point(iterate.x, net(iterate.z), held))
+    report = judge.report(Point(iterate.x, net(iterate.z), held))
     farkas = certificates.infeasibility(program, units, iterate.x, net(iterate.z - previous.z))
     ray = certificates.unboundedness(program, units, iterate.x - previous.x)
     infeasible = farkas.holds & (report.excess > 1)

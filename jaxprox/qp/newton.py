@@ -54,12 +54,13 @@ class NewtonSystem(NamedTuple):
 
     @staticmethod
     def of(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> "NewtonSystem":
-        factor = _dense_solver if matrices.dense else _sparse_solver
-        solver = factor(matrices, proximal, weights[0] + weights[1], unit)
+        solver = condensed_solver(matrices, proximal, weights[0] + weights[1], unit)
         return NewtonSystem(matrices, proximal, weights, unit, solver)
 
-    def solve(self, force: Array, shift: Array, accuracy: Array | float) -> tuple[Array, Array]:
-        """dx and dz, refined until the first equation holds to `accuracy`, in its units.
+    def solve(
+        self, force: Array, shift: Array, accuracy: Array | float
+    ) -> tuple[Array, Array, Array]:
+        """dx, dz and the first equation's residual, refined down to `accuracy` in its units.
 
         Large weights magnify the error of dx in dz. So dz is corrected along with dx, which keeps
         the second equation exact, and is never computed afresh.
@@ -81,21 +82,44 @@ class NewtonSystem(NamedTuple):
         state = jax.lax.while_loop(
             lambda state: state.gaining & (state.rounds < _REFINEMENT_ROUNDS), refine, state
         )
-        return state.dx, state.dz
+        return state.dx, state.dz, state.residual
 
 
-def _dense_solver(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> Solver:
+def condensed_solver(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> Solver:
+    """An approximate inverse of `P + diag(proximal) + Cᵀ diag(weights) C`, to be refined."""
+    if matrices.dense:
+        return _dense_solver(matrices, proximal, weights)
+    if matrices.elimination is not None:
+        return _sparse_solver(matrices, proximal, weights)
+    return _iterative_solver(matrices, proximal, weights, unit)
+
+
+def _dense_solver(matrices: Matrices, proximal: Array, weights: Array) -> Solver:
     n = matrices.variables
-    matrix = jnp.zeros((n, n), unit.dtype) if matrices.P is None else matrices.P.entries  # type: ignore[attr-defined]
+    matrix = jnp.zeros((n, n), weights.dtype) if matrices.P is None else matrices.P.entries  # type: ignore[attr-defined]
     for block, part in matrices.blocks(weights):
-        matrix += block.entries.T @ (part[:, None] * block.entries)  # type: ignore[attr-defined]
+        matrix = matrix + block.entries.T @ (part[:, None] * block.entries)  # type: ignore[attr-defined]
     diagonal = proximal + (matrices.split(weights)[2] if matrices.boxed else 0)
-    diagonal += _PIVOT_GUARD * epsilon(unit) * jnp.diagonal(matrix)
+    diagonal += _PIVOT_GUARD * epsilon(weights) * jnp.diagonal(matrix)
     factor = jax.lax.linalg.cholesky(matrix + jnp.diag(diagonal), symmetrize_input=False)
     return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
-def _sparse_solver(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> Solver:
+def _sparse_solver(matrices: Matrices, proximal: Array, weights: Array) -> Solver:
+    """The rows of A and G stay in the system, where a dense one does no harm."""
+    n, general = matrices.variables, sum(matrices.sizes[1:])
+    guard = matrices.curvatures(proximal) + matrices.column_squares(weights)
+    diagonal = proximal + _PIVOT_GUARD * epsilon(weights) * guard
+    diagonal += weights[general:] if matrices.boxed else 0
+    compliance = 1 / jnp.maximum(weights[:general], float(jnp.finfo(weights.dtype).tiny) ** 0.5)
+    # A and G lie below the diagonal alone, so they count twice in the symmetric part.
+    blocks = zip((matrices.P, matrices.A, matrices.G), (1, 2, 2), strict=True)
+    stored = [share * block.entries.reshape(-1) for block, share in blocks if block is not None]  # type: ignore[attr-defined]
+    solve = matrices.elimination.factor(jnp.concatenate([diagonal, -compliance, *stored]))  # type: ignore[union-attr]
+    return lambda rhs: solve(jnp.pad(rhs, (0, general)))[:n]
+
+
+def _iterative_solver(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> Solver:
     diagonal = matrices.curvatures(unit) + proximal + matrices.column_squares(weights)
 
     def apply(scaled: Array) -> Array:

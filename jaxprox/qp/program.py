@@ -4,15 +4,22 @@ The constraints are one stack of rows, `lower ≤ Cx ≤ upper` with `C = [A; G;
 multipliers are one vector, `w = (y, z, z_box)`. The identity is left out if there are no bounds.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.core.arrays import open_bounds, replace
 from jaxprox.core.linear import Dense, Map, Matrix, Sparse, probed_row_norms
+from jaxprox_kernels.chunks import chunk_size
+from jaxprox_kernels.elimination import Elimination
+
+# About how many vectors a solve holds.
+_VECTORS = 32
 
 
 class Point(NamedTuple):
@@ -35,14 +42,17 @@ class Matrices(eqx.Module):
         sizes: The number of variables, of equalities and of inequalities.
         boxed: Whether the variables have bounds.
         dense: Whether every matrix is `Dense`, so that an n × n matrix may be formed.
+        elimination: If not, a plan for factoring them, where their pattern allows one.
     """
 
     P: Map | None
     A: Map | None
     G: Map | None
     sizes: tuple[int, int, int] = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
     boxed: bool = eqx.field(static=True)
-    dense: bool = eqx.field(static=True)
+    dense: bool = eqx.field(static=True, default=False)
+    elimination: Elimination | None = None
 
     @property
     def variables(self) -> int:
@@ -51,6 +61,23 @@ class Matrices(eqx.Module):
     @property
     def row_count(self) -> int:
         return sum(self.sizes[1:]) + self.boxed * self.variables
+
+    @property
+    def chunk(self) -> int:
+        """How many programs of this size to vectorise at once."""
+        order = self.variables + self.row_count
+        if not self.dense:
+            order = math.isqrt(self.elimination.length if self.elimination else _VECTORS * order)
+        return chunk_size(order, branching=True)
+
+    def multipliers(self, w: Array) -> tuple[Array, Array, Array]:
+        """`(y, z, z_box)`, with zeros for the last if there are no bounds."""
+        y, z, z_box = self.split(w)
+        return y, z, z_box if self.boxed else jnp.zeros(self.variables, w.dtype)
+
+    def stacked(self, y: Array, z: Array, z_box: Array) -> Array:
+        """Undo `multipliers`."""
+        return jnp.concatenate([y, z, z_box] if self.boxed else [y, z])
 
     def split(self, w: Array) -> tuple[Array, Array, Array]:
         """The parts of a vector that belong to A, to G and to the bounds."""
@@ -64,7 +91,10 @@ class Matrices(eqx.Module):
 
     def curve(self, x: Array) -> Array:
         """`Px`."""
-        return jnp.zeros_like(x) if self.P is None else self.P(x)
+        if self.P is None:
+            return jnp.zeros_like(x)
+        # A dense P is made symmetric once. Any other may be asymmetric by rounding.
+        return self.P(x) if isinstance(self.P, Dense) else (self.P(x) + self.P.pull_back(x, x)) / 2
 
     def rows(self, x: Array) -> Array:
         """`Cx`."""
@@ -74,8 +104,11 @@ class Matrices(eqx.Module):
     def combine(self, w: Array) -> Array:
         """`Cᵀw`."""
         zero = jnp.zeros(self.variables, w.dtype)
-        start = self.split(w)[2] if self.boxed else zero
-        return sum((block.pull_back(zero, part) for block, part in self.blocks(w)), start)
+        forces = (
+            part @ block.entries if isinstance(block, Dense) else block.pull_back(zero, part)
+            for block, part in self.blocks(w)
+        )
+        return sum(forces, self.split(w)[2] if self.boxed else zero)
 
     def entrywise(self, fn: Callable[[Array], Array]) -> "Matrices":
         """With `fn` applied to every stored entry. A linear function stays as it is."""

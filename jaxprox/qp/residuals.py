@@ -10,9 +10,10 @@ from jaxprox.core.driver import UNDECIDED, Report
 from jaxprox.core.options import Tolerance, excess
 from jaxprox.qp.program import Point, Program
 
-# A computed sum is taken to be wrong by this many rounding units of its terms' total size. A
-# residual passes only with that much to spare, so that it still passes in exact arithmetic.
-_ROUNDING = 1.0
+# A computed sum is taken to be wrong by this many rounding units of its terms' total size, which
+# is about three standard deviations. A residual passes only with that much to spare, so that it
+# still passes in exact arithmetic.
+_ROUNDING = 0.5
 
 
 class Measured(NamedTuple):
@@ -73,15 +74,16 @@ class Judge(NamedTuple):
         violation = jnp.maximum(products.rows - program.upper, program.lower - products.rows)
         gradient = products.curve + q + products.force
         gradient_terms = terms.curve + jnp.abs(q) + terms.force
-        # This is xᵀPx + qᵀx + boundᵀw, in an order in which no large terms cancel.
-        gap = jnp.abs(jnp.sum(x * gradient) + jnp.sum(w * (program.bound(w) - products.rows)))
+        prices = w * program.bound(w)
+        gap = jnp.abs(_accurate_sum(jnp.concatenate([x * (products.curve + q), prices])))
         value = jnp.sum(x * (products.curve / 2 + q))
 
         # Bounds are compared without any arithmetic, and independent errors add in squares.
         computed = jnp.arange(w.size) < sum(program.matrices.sizes[1:])
         row_error = rounding * terms.rows * computed
         gradient_error = rounding * gradient_terms
-        gap_error = jnp.sqrt(jnp.sum((x * gradient_error) ** 2) + jnp.sum((w * row_error) ** 2))
+        summands = jnp.concatenate([x * (terms.curve + jnp.abs(q)), prices])
+        gap_error = rounding * jnp.linalg.norm(summands)
         gap_terms = jnp.sum(jnp.abs(x) * (jnp.abs(products.curve) + jnp.abs(q)))
         ratios = (
             excess(jnp.maximum(violation + row_error, 0), threshold(terms.rows, self.row_norms)),
@@ -104,3 +106,10 @@ class Judge(NamedTuple):
 def nonzero(size: Array) -> Array:
     """A size to measure by: one in place of zero."""
     return jnp.where(size > 0, size, 1)
+
+
+def _accurate_sum(terms: Array) -> Array:
+    """A sum in which large terms cancel exactly, because their leading parts lie on one grid."""
+    anchor = 4 * jnp.sum(jnp.abs(terms))
+    coarse = (terms + anchor) - anchor
+    return jnp.sum(coarse) + jnp.sum(terms - coarse)

@@ -16,6 +16,8 @@ from jaxprox.qp.residuals import nonzero
 
 # Each pass about halves the logarithm of what imbalance is left.
 _PASSES = 6
+# A bound this near the origin is the rounding of a zero, and says nothing of size.
+_NEGLIGIBLE = 1e-12
 
 
 class Units(NamedTuple):
@@ -45,10 +47,12 @@ def equilibrate(program: Program) -> Units:
     sides = Sides.of(program)
     distance = jnp.abs(sides.limit) / row
     excluding = sides.equality | (sides.limit < 0)
-    typical = _geometric_mean(distance, sides.present)
+    typical = _median(distance, sides.present)
+    # It is nearer than that if every variable's own curvature stops it sooner.
+    free = max_norm(jnp.where(q == 0, 0, q / (curvatures * x)))
+    nearer = (free > 0) & (free < jnp.where(typical > 0, typical, jnp.inf))
+    typical = jnp.where(nearer, free, typical)
     curvature, slope = max_norm(curvatures * x**2), max_norm(q * x)
-    free = jnp.where(curvature > 0, slope / curvature, 0)
-    typical = jnp.where((free > 0) & ((free < typical) | (typical == 0)), free, typical)
     length = nonzero(jnp.maximum(max_norm(distance * excluding), typical))
     cost = nonzero(jnp.maximum(curvature * length**2, slope * length))
     return Units(x * length, row * length, cost)
@@ -71,9 +75,8 @@ def _balance(matrices: Matrices, curvatures: Array) -> tuple[Array, Array]:
     return x, row_units(x)
 
 
-def _geometric_mean(values: Array, counted: Array) -> Array:
+def _median(values: Array, counted: Array) -> Array:
     """Of the positive values that count, and zero if there are none."""
-    counted &= values > 0
-    count = jnp.sum(counted, dtype=values.dtype)
-    mean = jnp.sum(jnp.log(jnp.where(counted, values, 1))) / nonzero(count)
-    return jnp.where(count > 0, jnp.exp(mean), 0)
+    counted = counted & (values > _NEGLIGIBLE)
+    descending = -jnp.sort(-jnp.append(jnp.where(counted, values, 0), 0))
+    return descending[jnp.sum(counted) // 2]

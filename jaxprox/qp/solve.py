@@ -5,17 +5,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import frozen
-from jaxprox.core.options import Options, Tolerance, compiled
+from jaxprox.core.options import Options, Tolerance, compiled, scalar_setting
 from jaxprox.core.solution import Solution, Status
 from jaxprox.parallel.devices import check_mesh, spread
-from jaxprox.qp.arguments import Instance, batch_axes, read_program, read_start
-from jaxprox.qp.stages import solve_instance
-from jaxprox_kernels.chunks import chunk_size, chunked
+from jaxprox.qp.arguments import Instance, WarmStart, batch_axes, read_program, read_start
+from jaxprox.qp.derivatives import differentiable
+from jaxprox.qp.program import Program
+from jaxprox.qp.scaling import Units
+from jaxprox.qp.stages import Prepared, prepare, solve_prepared
+from jaxprox_kernels.chunks import chunked
 
 
 class QPSolution(Solution):
@@ -109,28 +113,40 @@ def solve_qp(
     instance = Instance(program, read_start(init, program))
     tolerance = Tolerance.of(tol, rtol, program.q.dtype)
     options = Options.of(tolerance, max_steps, history, progress, check_mesh(mesh))
-    return _solve_batch(instance, options)
+    if smoothing is not None:
+        smoothing = scalar_setting(smoothing, "smoothing", program.q.dtype)
+    return _solve_batch(instance, options, smoothing)
 
 
 @compiled
-def _solve_batch(instance: Instance, options: Options) -> QPSolution:
+def _solve_batch(instance: Instance, options: Options, smoothing: Array | None) -> QPSolution:
     own, shared = eqx.partition(instance, batch_axes(instance))
     if not jax.tree.leaves(own):
-        return _solve_member(own, (shared, options))
+        return _solve_member(own, (shared, options, smoothing))
     # Each device takes its whole share at once, and `_solve_member` cuts that into chunks.
     count = jax.tree.leaves(own)[0].shape[0]
-    return spread(_solve_member, own, (shared, options), options.mesh, max(count, 2))
+    return spread(_solve_member, own, (shared, options, smoothing), options.mesh, max(count, 2))
 
 
-def _solve_member(own: Instance, common: tuple[Instance, Options]) -> QPSolution:
-    shared, options = common
-    instance = eqx.combine(own, shared)
-    matrices = instance.program.matrices
-    size = chunk_size(matrices.variables)
-    outcome = chunked(solve_instance, size)(*frozen((instance, options)))
-    (x, w, _), gap = outcome.report.point
-    value = jnp.where(outcome.status == Status.PRIMAL_INFEASIBLE, jnp.inf, outcome.report.value)
-    value = jnp.where(outcome.status == Status.DUAL_INFEASIBLE, -jnp.inf, value)
-    y, z, z_box = matrices.split(w)
-    multipliers = (y, z, z_box if matrices.boxed else jnp.zeros_like(x))
-    return QPSolution(x=x, value=value, multipliers=multipliers, gap=gap, **outcome.fields())
+def _solve_member(own: Instance, common: tuple[Instance, Options, Array | None]) -> QPSolution:
+    shared, options, smoothing = common
+    program, start = eqx.combine(own, shared)
+    solve = chunked(_solution, program.matrices.chunk, prepare)
+    solution, held, units = solve(*frozen((program.matrices, program, start, options)))
+    return differentiable(solution, program, held, units, smoothing)
+
+
+@eqx.filter_jit
+def _solution(
+    prepared: Prepared, program: Program, start: WarmStart | None, options: Options
+) -> tuple[QPSolution, Array, Units]:
+    """The solution without derivatives, and the held rows and the units that those will need."""
+    outcome, units = solve_prepared(prepared, program, start, options)
+    (x, w, held), gap = outcome.report.point
+    failures = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_INPUT
+    value = outcome.report.value
+    for status, stand_in in zip(failures, (np.inf, -np.inf, np.nan), strict=True):
+        value = jnp.where(outcome.status == status, stand_in, value)
+    multipliers = program.matrices.multipliers(w)
+    solution = QPSolution(x=x, value=value, multipliers=multipliers, gap=gap, **outcome.fields())
+    return solution, held, units

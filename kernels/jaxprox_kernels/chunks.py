@@ -23,11 +23,15 @@ _ACCELERATOR_ENTRIES = 2**26
 _ACCELERATOR_MEMBERS = 2**16
 
 
-def chunk_size(order: int, backend: str | None = None) -> int:
-    """How many members to vectorise at once, when each factors a matrix of this order."""
+def chunk_size(order: int, backend: str | None = None, *, branching: bool = False) -> int:
+    """How many members to vectorise at once, when each factors a matrix of this order.
+
+    Args:
+        branching: Whether members differ much in their work. A CPU then takes them one by one.
+    """
     order = max(order, 1)
     if (backend or jax.default_backend()) == "cpu":
-        return max(1, min(_CPU_MEMBERS, _CPU_WORK // order**3))
+        return 1 if branching else max(1, min(_CPU_MEMBERS, _CPU_WORK // order**3))
     return max(1, min(_ACCELERATOR_MEMBERS, _ACCELERATOR_ENTRIES // order**2))
 
 
@@ -59,31 +63,47 @@ def pad_batch(leaf: jax.Array, count: int) -> jax.Array:
     return jnp.concatenate([leaf, filler])
 
 
-def chunked(fn: Callable[..., T], size: int) -> Callable[..., T]:
+def chunked(
+    fn: Callable[..., T], size: int, prepare: Callable[[Any], Any] | None = None
+) -> Callable[..., T]:
     """`fn`, except that a `vmap` around it runs in chunks of `size`.
 
     Arguments without a batch axis stay shared. `fn` must take every traced value as an argument,
     return only arrays, and never be differentiated.
+
+    Args:
+        prepare: Applied to the first argument before `fn` gets it: once if the batch shares that
+            argument, and otherwise chunk by chunk.
     """
+
+    def prepared(first: Any, *rest: Any) -> T:
+        return fn(first if prepare is None else prepare(first), *rest)
 
     def call(*args: Any) -> T:
         arrays, static = eqx.partition(args, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
-        def flat(leaves: list[jax.Array]) -> T:
-            return fn(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+        def arguments(leaves: list[Any]) -> tuple[Any, ...]:
+            return eqx.combine(jax.tree.unflatten(structure, leaves), static)
 
-        wrapped = jax.custom_batching.custom_vmap(flat)
+        wrapped = jax.custom_batching.custom_vmap(lambda leaves: prepared(*arguments(leaves)))
 
         @wrapped.def_vmap
         def rule(count: int, mapped: list[list[bool]], leaves: list[jax.Array]) -> tuple[T, Any]:
-            own, shared = eqx.partition(leaves, mapped[0])
+            first_is_shared = not any(mapped[0][: len(jax.tree.leaves(arrays[0]))])
 
             def whole(own: Any, shared: Any) -> T:
-                return map_chunks(lambda member: flat(eqx.combine(member, shared)), own, size)
+                once = prepare(arguments(shared)[0]) if prepare and first_is_shared else None
+
+                def member(own: Any) -> T:
+                    args = arguments(eqx.combine(own, shared))
+                    return prepared(*args) if once is None else fn(once, *args[1:])
+
+                return map_chunks(member, own, size)
 
             # A further vmap gets what is left of the chunk, so nested batches stay bounded too.
-            results = chunked(whole, max(1, size // max(count, 1)))(own, shared)
+            left = max(1, size // max(count, 1))
+            results = chunked(whole, left)(*eqx.partition(leaves, mapped[0]))
             return results, jax.tree.map(lambda _: True, results)
 
         return wrapped(leaves)

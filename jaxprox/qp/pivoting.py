@@ -1,0 +1,260 @@
+"""A dual active-set method (Goldfarb and Idnani's) for a dense program with a definite P.
+
+It starts at the unconstrained minimiser, and holds or releases one row at a time. Only the rows
+take part: their values are `Cx = level − Mw` with `M = CP⁻¹Cᵀ`, which a batch with shared matrices
+forms once. Holding a row exchanges the roles of its value and its multiplier. That changes the
+symmetric tableau, at first M, by a matrix of rank one, which is kept as a vector and never added.
+
+It proves nothing. Its point is judged like any other, and if that fails the interior-point method
+takes over.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.arrays import epsilon
+from jaxprox.qp.program import Matrices, Point, Program
+from jaxprox.qp.residuals import Judge, nonzero
+from jaxprox.qp.scaling import Units
+
+# M has the square of this many entries at most...
+_MOST_ROWS = 1024
+# ...and beyond this many rows for each variable it costs more than the interior-point method.
+_ROWS_PER_VARIABLE = 32
+# By the width of the dtype in bytes: a smaller entry of the tableau is taken for a rounded zero.
+_LEAST_PIVOT = {4: 1e-5, 8: 1e-11}
+# A row is left alone if it is violated by less than this share of the tolerance...
+_TOLERANCE_SHARE = 0.1
+# ...or by less than this many rounding units of its bound.
+_ROUNDING = 8
+# Passes that turn the multipliers into a point. The second removes the rounding of the first.
+_PASSES = 2
+
+
+def suits_pivoting(matrices: Matrices) -> bool:
+    """Whether the method is worth a try, as far as shapes can tell."""
+    most = min(_MOST_ROWS, _ROWS_PER_VARIABLE * matrices.variables)
+    return matrices.dense and matrices.P is not None and 0 < matrices.row_count <= most
+
+
+def pivots_per_step(matrices: Matrices) -> int:
+    """How many pivots count as a step, which keeps `max_steps` independent of the size."""
+    return max(4, matrices.variables // 4)
+
+
+class Coupling(NamedTuple):
+    """What the method needs of the matrices alone. It holds NaN unless P is definite.
+
+    Attributes:
+        inverse: `P⁻¹`.
+        tableau: M, in units that make its diagonal one.
+    """
+
+    inverse: Array
+    tableau: Array
+    units: Units
+
+    @staticmethod
+    def of(matrices: Matrices) -> "Coupling":
+        P = matrices.P.entries  # type: ignore[union-attr]
+        identity = jnp.eye(matrices.variables, dtype=P.dtype)
+        factor = jax.lax.linalg.cholesky(P, symmetrize_input=False)
+        root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True).T
+        whitened = jax.vmap(matrices.rows, in_axes=1, out_axes=1)(root)
+        row = jnp.sqrt(nonzero(jnp.sum(whitened**2, axis=1)))
+        whitened /= row[:, None]
+        units = Units(jax.lax.rsqrt(jnp.diagonal(P)), row, jnp.ones((), P.dtype))
+        return Coupling(root @ root.T, whitened @ whitened.T, units)
+
+    @property
+    def definite(self) -> Array:
+        return jnp.isfinite(self.inverse[0, 0])
+
+
+class Limits(NamedTuple):
+    """The bounds of the rows, and how far a row may pass them, in the tableau's units."""
+
+    lower: Array
+    upper: Array
+    allowance: Array
+
+
+class Basis(NamedTuple):
+    """Which rows are held, and the tableau `M − Σ weight · update updateᵀ − 2 diag(held)`.
+
+    Attributes:
+        level: The value of each row.
+        side: 1 for a row held at its upper bound, −1 at its lower, and 0 for a free row.
+        diagonal: The tableau's, on the free rows.
+        updates: One row for each pivot so far, and then zeros.
+        entering: The row to be held next, or −1 if there is none.
+    """
+
+    level: Array
+    w: Array
+    side: Array
+    diagonal: Array
+    updates: Array
+    weights: Array
+    pivots: Array
+    entering: Array
+
+
+class Pivoting(NamedTuple):
+    """The method, on one program."""
+
+    program: Program
+    coupling: Coupling
+    limits: Limits
+
+    @staticmethod
+    def of(judge: Judge, coupling: Coupling) -> "Pivoting":
+        program, unit = judge.program, coupling.units.row
+        size = jnp.minimum(jnp.abs(program.lower), jnp.abs(program.upper))
+        size = jnp.where(jnp.isfinite(size), size, 0)
+        allowance = _TOLERANCE_SHARE * judge.tolerance.threshold(size, judge.row_norms)
+        allowance += _ROUNDING * epsilon(size) * size
+        limits = Limits(program.lower / unit, program.upper / unit, allowance / unit)
+        return Pivoting(program, coupling, limits)
+
+    def start(self, guess: Point | None) -> Basis:
+        """The unconstrained minimiser, or the minimiser on the rows that a guess holds."""
+        matrices, coupling = self.program.matrices, self.coupling
+        level = -matrices.rows(coupling.inverse @ self.program.q) / coupling.units.row
+        # Most rows that enter stay, so this is seldom used up.
+        room = (2 if guess is None else 3) * min(matrices.variables, level.size) + 8
+        zeros, updates = jnp.zeros_like(level), jnp.zeros((room, level.size), level.dtype)
+        none = jnp.int32(0)
+        basis = Basis(level, zeros, zeros, zeros + 1, updates, updates[:, 0], none, none)
+        if guess is not None:
+            basis = self._load(basis, jnp.where(guess.held, jnp.sign(guess.w), 0))
+        return basis._replace(entering=jnp.where(coupling.definite, self._choose(basis), -1))
+
+    def advance(self, basis: Basis, until: Array) -> Basis:
+        """Pivot until the basis is optimal or hopeless, or has had `until` pivots in all."""
+        until = jnp.minimum(until, basis.weights.size)
+        return jax.lax.while_loop(
+            lambda basis: (basis.entering >= 0) & (basis.pivots < until), self._pivot, basis
+        )
+
+    def point(self, basis: Basis) -> Point:
+        """The point of a basis, refined on the user's own data with the tableau as the inverse."""
+        program, (inverse, tableau, units) = self.program, self.coupling
+        matrices, held = program.matrices, basis.side != 0
+        target = program.bound(basis.side)
+
+        def refine(index: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, w = point
+            miss = jnp.where(held, (target - matrices.rows(x)) / units.row, 0) * (index > 0)
+            change = tableau @ miss - (basis.weights * (basis.updates @ miss)) @ basis.updates
+            w += jnp.where(held, change - 2 * miss, 0) / units.row
+            return x - inverse @ (matrices.curve(x) + program.q + matrices.combine(w)), w
+
+        start = jnp.zeros_like(program.q), basis.w / units.row
+        x, w = jax.lax.fori_loop(0, _PASSES, refine, start)
+        fixed = program.lower == program.upper
+        if matrices.boxed:
+            x = jnp.where(matrices.split(held)[2], matrices.split(target)[2], x)
+        return Point(x, jnp.where(fixed | (w * basis.side >= 0), w, 0), held)
+
+    def _violation(self, basis: Basis) -> Array:
+        return basis.level - jnp.clip(basis.level, self.limits.lower, self.limits.upper)
+
+    def _choose(self, basis: Basis) -> Array:
+        """The violated row that promises the largest rise of the dual objective."""
+        violation, free = self._violation(basis), basis.side == 0
+        gain = violation**2 / jnp.maximum(basis.diagonal, _least_pivot(violation))
+        gain = jnp.where(jnp.abs(violation) > self.limits.allowance, gain, 0)
+        # A free row with a multiplier was blocked on its way in, and must go on.
+        return _best(jnp.where(free, jnp.where(basis.w != 0, jnp.inf, gain), 0))
+
+    def _pivot(self, basis: Basis) -> Basis:
+        """Raise the entering multiplier until its row holds, or another multiplier reaches zero."""
+        violation, held = self._violation(basis), basis.side != 0
+        sign = _at(jnp.sign(violation + basis.w), basis.entering)
+        column, least = self._column(basis, basis.entering), _least_pivot(violation)
+        enters = jnp.arange(held.size) == basis.entering
+        fall = jnp.where(enters, column, sign * basis.side * column)
+        distance = jnp.abs(jnp.where(enters, violation, basis.w))
+        stops = (fall > least) & (enters | (self.limits.lower < self.limits.upper))
+        rate = jnp.where(stops, fall / distance, 0)
+        row = _best(rate)
+        moved = _move(basis, column, enters, jnp.where(row < 0, 0, sign / _at(rate, row)))
+        column = jax.lax.cond(
+            row == basis.entering, lambda: column, lambda: self._column(basis, row)
+        )
+        basis = _exchange(moved, column, row, sign)
+        # If nothing stops the multiplier, the program is infeasible, or rounding has won.
+        return basis._replace(entering=jnp.where(row < 0, -1, self._choose(basis)))
+
+    def _load(self, basis: Basis, sides: Array) -> Basis:
+        """Hold the independent rows of a guess, and release those that then pull the wrong way."""
+        lower, upper, _ = self.limits
+        least = _least_pivot(sides) ** 0.5
+
+        def choose(basis: Basis, sides: Array) -> Array:
+            waiting = (sides != 0) & (basis.diagonal > least)
+            wrong = jnp.where(lower < upper, -basis.side * basis.w, 0)
+            return _best(jnp.where(jnp.any(waiting), waiting * basis.diagonal, wrong))
+
+        def exchange(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+            basis, sides = state
+            row, held = basis.entering, basis.side != 0
+            column, moves = self._column(basis, row), jnp.arange(held.size) == row
+            way = jnp.where(held, basis.w, basis.level - jnp.where(sides > 0, upper, lower))
+            moved = _move(basis, column, moves, _at(way / column, row))
+            basis, sides = _exchange(moved, column, row, _at(sides, row)), sides * ~moves
+            return basis._replace(entering=choose(basis, sides)), sides
+
+        def unfinished(state: tuple[Basis, Array]) -> Array:
+            return (state[0].entering >= 0) & (state[0].pivots < basis.weights.size)
+
+        first = basis._replace(entering=choose(basis, sides))
+        return jax.lax.while_loop(unfinished, exchange, (first, sides))[0]
+
+    def _column(self, basis: Basis, row: Array) -> Array:
+        shares = basis.weights * _at(basis.updates, row, axis=1)
+        own = (jnp.arange(basis.side.size) == row) & (basis.side != 0)
+        return _at(self.coupling.tableau, row) - shares @ basis.updates - 2 * own
+
+
+def _move(basis: Basis, column: Array, moves: Array, length: Array) -> Basis:
+    """Change what is given of one row: its multiplier if it is free, or its value if held."""
+    held = basis.side != 0
+    level = basis.level - length * jnp.where(held, moves, column)
+    return basis._replace(level=level, w=basis.w + length * jnp.where(held, -column, moves))
+
+
+def _exchange(basis: Basis, column: Array, row: Array, side: Array) -> Basis:
+    """Hold a free row at a side, or release a held one."""
+    turns, held = jnp.arange(column.size) == row, basis.side != 0
+    update = column + turns * jnp.where(held, 1, -1)
+    weight = jnp.where(row < 0, 0, 1 / _at(column, row))
+    return basis._replace(
+        w=jnp.where(turns & held, 0, basis.w),
+        side=jnp.where(turns, side * ~held, basis.side),
+        diagonal=jnp.where(turns, -weight, basis.diagonal - weight * column**2),
+        updates=_put(basis.updates, update, basis.pivots),
+        weights=_put(basis.weights, weight, basis.pivots),
+        pivots=basis.pivots + 1,
+    )
+
+
+def _best(scores: Array) -> Array:
+    """The index of the largest score, or −1 if none is positive."""
+    return jax.lax.argmax(jnp.pad(scores, (1, 0)), 0, jnp.int32) - 1
+
+
+def _least_pivot(like: Array) -> float:
+    return _LEAST_PIVOT[like.dtype.itemsize]
+
+
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _put(array: Array, value: Array, index: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
