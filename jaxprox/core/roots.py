@@ -35,7 +35,8 @@ def increasing_root(fn: Callable[[Array], Array], lower: Array, upper: Array) ->
             below = fn(number(middle)) < 0
             return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
-        return number(jax.lax.fori_loop(0, bits, halve, (rank(lower), rank(upper)))[1])
+        root = number(jax.lax.fori_loop(0, bits, halve, (rank(lower), rank(upper)))[1])
+        return jnp.where(jnp.isnan(lower) | jnp.isnan(upper), jnp.nan, root)
 
     def divide(linearised: Callable[[Array], Array], rhs: Array) -> Array:
         slope = linearised(jnp.ones_like(rhs))
