@@ -76,4 +76,4 @@ class NegativeEntropy(Barrier):
         vanishes = least + step * (jnp.log(least) + 1) > x
         kept = jnp.where(vanishes, step, x)
         y = increasing_root(lambda y: y - kept + step * (jnp.log(y) + 1), least, 1 + jnp.abs(kept))
-        return self._unless_idle(x, jnp.where(vanishes, 0, jnp.where(jnp.isnan(x), x, y)))
+        return self._unless_idle(x, jnp.where(vanishes, 0, y))

@@ -24,7 +24,8 @@ def polar(x: Array, groups: Array | None = None) -> tuple[Array, Array]:
     # Within these limits the scale's reciprocal is a normal number too.
     least = float(jnp.finfo(x.dtype).tiny) ** 0.75
     scale = jnp.where(largest == 0, 1, jnp.clip(largest, least, 1 / least))
-    scaled = x / scale
+    # The compiler would merge two divisions into one by a product, which may overflow.
+    scaled = x * (1 / scale)
     length = jnp.sqrt(jnp.where(largest == 0, 1, _total(scaled**2, groups)))
     return jnp.where(largest == 0, 0, scale * length), jnp.where(largest == 0, 0, scaled / length)
 

@@ -21,23 +21,14 @@ from jaxprox.core.options import full_precision
 # shrunk, and grown again by this many bits a stage. A power of two changes no digit.
 _BITS_PER_STAGE = 3
 # Steps after which a cold start counts as crawling, and after which a warm one has no solution.
+# The second grows with the size, as an active set may change by few entries a step.
 _COLD_STEPS, _WARM_STEPS = 30, 300
 # Damping for each unit of error in the sums. It limits a potential's move to its reciprocal.
 _DAMPING = 0.1
+# The share of the promised decrease that a step must deliver.
 _SUFFICIENT_DECREASE = 1e-4
+# Solves that take the ridge's bias out of a derivative.
 _REFINEMENTS = 3
-
-
-class Link(NamedTuple):
-    """The plan's entries as a function of the scores, with its slope and integral in the plan."""
-
-    plan: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
-    integral: Callable[[Array], Array]
-
-
-EUCLIDEAN = Link(jax.nn.relu, lambda plan: (plan > 0).astype(plan.dtype), lambda plan: plan**2 / 2)
-ENTROPIC = Link(jnp.exp, lambda plan: plan, lambda plan: plan)
 
 
 class Sums(NamedTuple):
@@ -48,6 +39,39 @@ class Sums(NamedTuple):
 
     def less(self, matrix: Array) -> "Sums":
         return Sums(self.rows - matrix.sum(1), self.columns - matrix.sum(0))
+
+
+class Link(NamedTuple):
+    """How the entries of a plan follow from its scores.
+
+    Attributes:
+        plan: An entry, from its score.
+        slope: The derivative of `plan`, from the entry.
+        integral: The integral of `plan`, from the entry.
+        sweep: A cheap improvement of the scores, made before each Newton step.
+    """
+
+    plan: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    integral: Callable[[Array], Array]
+    sweep: Callable[[Array, Sums], Array]
+
+
+def _sinkhorn(scores: Array, sums: Sums) -> Array:
+    """Give each row its sum, then each column. Newton's steps alone shrink small sums slowly."""
+    for totals in sums:
+        levels = jnp.where(totals == 0, 0, jax.nn.logsumexp(scores, axis=1) - jnp.log(totals))
+        scores = (scores - levels[:, None]).T
+    return scores
+
+
+EUCLIDEAN = Link(
+    plan=jax.nn.relu,
+    slope=lambda plan: (plan > 0).astype(plan.dtype),
+    integral=lambda plan: plan**2 / 2,
+    sweep=lambda scores, sums: scores,
+)
+ENTROPIC = Link(plan=jnp.exp, slope=lambda plan: plan, integral=lambda plan: plan, sweep=_sinkhorn)
 
 
 @full_precision
@@ -66,13 +90,18 @@ def nearest_plan(link: Link, scores: Array, sums: Sums) -> Array:
     return unit * _plan(link, scores, Sums(sums.rows / unit, sums.columns / unit))
 
 
-def _shifts(slopes: Array, damping: Sums) -> Callable[[Sums], Sums]:
-    """The potentials that change the sums of a linearised plan by given amounts."""
-    rows = slopes.sum(1) + damping.rows
+def _shifts(slopes: Array, ridge: float, damping: Array | float = 0.0) -> Callable[[Sums], Sums]:
+    """The potentials that change the sums of a linearised plan by given amounts.
+
+    They are never unique, so a ridge, relative to the diagonal, keeps the factorisation definite.
+    """
+    extra = Sums(*(ridge * (slopes.sum(axis) + ridge) + damping for axis in (1, 0)))
+    rows = slopes.sum(1) + extra.rows
     shares = slopes / rows[:, None]
-    factor = jax.scipy.linalg.cho_factor(
-        jnp.diag(slopes.sum(0) + damping.columns) - slopes.T @ shares
-    )
+    # With the rows eliminated it is a graph's Laplacian, whose diagonal needs no subtraction.
+    edges = jnp.fill_diagonal(slopes.T @ shares, 0, inplace=False)
+    degrees = edges.sum(0) + extra.columns + extra.rows @ shares
+    factor = jax.scipy.linalg.cho_factor(jnp.diag(degrees) - edges)
 
     def solve(change: Sums) -> Sums:
         columns = jax.scipy.linalg.cho_solve(factor, change.columns - change.rows @ shares)
@@ -81,17 +110,11 @@ def _shifts(slopes: Array, damping: Sums) -> Callable[[Sums], Sums]:
     return solve
 
 
-def _damping(slopes: Array, extra: Array | float) -> Sums:
-    """Enough to keep the factorisation definite: the potentials are never unique."""
-    ridge = epsilon(slopes) ** 0.5
-    return Sums(*(ridge * (slopes.sum(axis) + ridge) + extra for axis in (1, 0)))
-
-
 def _newton_step(link: Link, scores: Array, sums: Sums) -> Array:
     """The scores after one damped step on the dual, with a backtracking search."""
     plan = link.plan(scores)
-    slopes, error = link.slope(plan), sums.less(plan)
-    shift = _shifts(slopes, _damping(slopes, _DAMPING * max_norm(error)))(error)
+    error = sums.less(plan)
+    shift = _shifts(link.slope(plan), 8 * epsilon(plan), _DAMPING * max_norm(error))(error)
     move = shift.rows[:, None] + shift.columns
     promised = error.rows @ shift.rows + error.columns @ shift.columns
     integral = link.integral(plan)
@@ -101,7 +124,14 @@ def _newton_step(link: Link, scores: Array, sums: Sums) -> Array:
         curved = link.integral(link.plan(scores + length * move)) - integral - length * plan * move
         return jnp.sum(curved) > (1 - _SUFFICIENT_DECREASE) * length * promised + rounding
 
-    length = jax.lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), plan.dtype))
+    def shorten(length: Array) -> Array:
+        # Newton's method along the line stops just past a kink, so that the next step knows of it.
+        trial = link.plan(scores + length * move)
+        rise = jnp.sum((trial - plan) * move) - promised
+        guess = length - rise / jnp.sum(link.slope(trial) * move**2)
+        return jnp.where((guess > 0) & (guess < length), guess, length / 2)
+
+    length = jax.lax.while_loop(too_long, shorten, jnp.ones((), plan.dtype))
     return scores + length * move
 
 
@@ -114,7 +144,7 @@ def _settle(link: Link, scores: Array, sums: Sums, budget: Array) -> tuple[Array
 
     scores, _ = jax.lax.while_loop(
         lambda carry: (error(carry[0]) > tolerance) & (carry[1] < budget),
-        lambda carry: (_newton_step(link, carry[0], sums), carry[1] + 1),
+        lambda carry: (_newton_step(link, link.sweep(carry[0], sums), sums), carry[1] + 1),
         (scores, 0),
     )
     return scores, error(scores) <= tolerance
@@ -137,7 +167,7 @@ def _plan(link: Link, scores: Array, sums: Sums) -> Array:
     def advance(stage: _Stage) -> _Stage:
         # A start from shrunken scores costs digits, so it is made no higher than it must be.
         last_chance = stage.warm | (stage.level == highest)
-        budget = jnp.where(last_chance, _WARM_STEPS, _COLD_STEPS)
+        budget = jnp.where(last_chance, _WARM_STEPS + 2 * sum(scores.shape), _COLD_STEPS)
         shifted, settled = _settle(link, stage.scores, sums, budget)
         level = jnp.where(settled, stage.level - 1, jnp.minimum(2 * stage.level + 1, highest))
         grown = shifted * jnp.where(level < 0, 1, 2**_BITS_PER_STAGE)
@@ -154,7 +184,7 @@ def _plan(link: Link, scores: Array, sums: Sums) -> Array:
 def _plan_jvp(link: Link, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     plan = _plan(link, *primals)
     slopes = link.slope(plan)
-    solve = _shifts(slopes, _damping(slopes, 0.0))
+    solve = _shifts(slopes, epsilon(plan) ** (2 / 3))
     change = slopes * tangents[0]
     for _ in range(_REFINEMENTS):
         shift = solve(tangents[1].less(change))

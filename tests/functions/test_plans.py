@@ -12,6 +12,7 @@ import jaxprox as jp
 from tests.functions.compiled import prox
 
 SIZE = 12
+BIRKHOFF = jp.Transport(np.ones(SIZE), np.ones(SIZE))
 kl_projection = eqx.filter_jit(lambda plans, scores: plans.kl_projection(scores))
 both = pytest.mark.parametrize("project", [prox, kl_projection], ids=["euclidean", "entropic"])
 
@@ -21,23 +22,31 @@ def test_large_scores_give_the_best_assignment(project, rng):
     for scale in (1e5, 1e12, 1e200):
         scores = rng.normal(size=(SIZE, SIZE))
         best = scipy.optimize.linear_sum_assignment(scores, maximize=True)[1]
-        assert_allclose(project(jp.Birkhoff(), scale * scores), np.eye(SIZE)[best], atol=1e-9)
+        assert_allclose(project(BIRKHOFF, scale * scores), np.eye(SIZE)[best], atol=1e-9)
 
 
 @both
 def test_a_huge_negative_score_masks_like_an_infinite_one(project, rng):
     scores, allowed = rng.normal(size=(SIZE, SIZE)), np.kron(np.eye(2), np.ones((6, 6))) > 0
-    masked = project(jp.Birkhoff(), np.where(allowed, scores, -np.inf))
+    masked = project(BIRKHOFF, np.where(allowed, scores, -np.inf))
     assert not masked[~allowed].any()
     assert_allclose([masked.sum(0), masked.sum(1)], 1)
-    assert_allclose(project(jp.Birkhoff(), np.where(allowed, scores, -1e30)), masked, atol=1e-12)
+    assert_allclose(project(BIRKHOFF, np.where(allowed, scores, -1e30)), masked, atol=1e-12)
+
+
+@both
+def test_sums_of_very_different_sizes_are_met(project, rng):
+    for scale in (1.0, 1e3, 1e6):
+        rows, columns = rng.dirichlet(np.full(SIZE, 0.1), size=2)
+        plan = project(jp.Transport(rows, columns), scale * rng.normal(size=(SIZE, SIZE)))
+        assert_allclose([plan.sum(1), plan.sum(0)], [rows, columns], atol=1e-14)
 
 
 @both
 def test_masks_that_leave_no_plan_give_nan(project):
     scores = np.zeros((SIZE, SIZE))
     scores[:2, 1:] = -np.inf
-    assert np.isnan(project(jp.Birkhoff(), scores)).all()
+    assert np.isnan(project(BIRKHOFF, scores)).all()
 
 
 def test_the_entropic_plan_is_the_limit_of_sinkhorn(rng):
