@@ -1,29 +1,54 @@
 """A batched, differentiable solver for nonsmooth and constrained convex problems in JAX."""
 
+from jaxprox import distances
 from jaxprox.core.solution import History, Solution, Status
+from jaxprox.distances import bregman, penalties
+from jaxprox.entry.proximal import envelope, partial_prox, solve_prox
+from jaxprox.entry.solve import solve
 from jaxprox.functions import *  # noqa: F403
-from jaxprox.functions.base import Function, Traits
+from jaxprox.functions.base import Function, Traits, register_prox_solver
 from jaxprox.functions.constraints import Box, Equality, Inequality
 from jaxprox.functions.norms import L1
 from jaxprox.functions.smooth import LeastSquares, Quadratic, Smooth
 from jaxprox.interop import optax as optax
+from jaxprox.methods.base import Method
+from jaxprox.methods.bregman_ppm import BregmanPPM
+from jaxprox.methods.constraint_distribution import ConstraintDistribution
+from jaxprox.methods.multipliers import PPMOM1, Multipliers
+from jaxprox.methods.parallel_ppm import ParallelPPM
+from jaxprox.parallel import subsets
 from jaxprox.parallel.devices import batched
 from jaxprox.qp import *  # noqa: F403
+
+register_prox_solver(solve_prox)
 
 __version__ = "0.1.0"
 
 __all__ = [
     "L1",
+    "PPMOM1",
     "Box",
+    "BregmanPPM",
+    "ConstraintDistribution",
     "Equality",
     "Function",
     "History",
     "Inequality",
     "LeastSquares",
+    "Method",
+    "Multipliers",
+    "ParallelPPM",
     "Quadratic",
     "Smooth",
     "Solution",
     "Status",
     "Traits",
     "batched",
+    "bregman",
+    "distances",
+    "envelope",
+    "partial_prox",
+    "penalties",
+    "solve",
+    "subsets",
 ]

@@ -38,6 +38,14 @@ def as_array(value: Any, name: str) -> Array:
     return array.astype(float)  # type: ignore[return-value]
 
 
+def as_scalar(value: Any, name: str) -> Array:
+    """`as_array` for an argument that must be a single number."""
+    array = as_array(value, name)
+    if array.ndim != 0:
+        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}")
+    return array
+
+
 def is_number_list(value: Any) -> bool:
     """Whether this is a list that spells an array, and is not a pytree of arrays."""
     return isinstance(value, list) and all(

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, frozen
+from jaxprox.core.arrays import PyTree, frozen, replace
 from jaxprox.core.options import full_precision
 
 PointT = TypeVar("PointT")
@@ -22,6 +22,10 @@ PointT = TypeVar("PointT")
 
 class Conditions(eqx.Module):
     """A problem's optimality conditions. Its floating-point leaves are the parameters θ."""
+
+    def constants(self, point: Any) -> dict[str, Any]:
+        """Fields to set from the solution, such as scales. Only a derivative pays for them."""
+        return {}
 
     @abc.abstractmethod
     def lagrangian(self, point: Any) -> Array:
@@ -55,7 +59,9 @@ def _point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     conditions, point, solved = primals
     point = _point(conditions, point, solved)
     safe, at = _made_finite(conditions, point, solved)
-    push = _along(lambda c: c.stationarity(at), safe, tangents[0], solved)
+    constants = frozen(safe).constants(frozen(at))
+    push = _along(lambda c: replace(c, **constants).stationarity(at), safe, tangents[0], solved)
+    safe = replace(safe, **constants)
     inverse = frozen(safe).inverse(frozen(at))
 
     @full_precision
@@ -79,7 +85,8 @@ def _value(conditions: Conditions, point: PyTree, value: Array, solved: Array) -
 def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     conditions, point, value, solved = primals
     safe, at = _made_finite(conditions, _point(conditions, point, solved), solved)
-    change = _along(lambda c: c.lagrangian(at), safe, tangents[0], solved)
+    constants = frozen(safe).constants(frozen(at))
+    change = _along(lambda c: replace(c, **constants).lagrangian(at), safe, tangents[0], solved)
     return _value(conditions, point, value, solved), _zero_unless(solved, change)
 
 

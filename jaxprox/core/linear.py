@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import as_array, replace
 from jaxprox.core.closures import Closure, close_over
@@ -35,9 +36,10 @@ class Map(eqx.Module):
         """`Jᵀy`, where J is the Jacobian at x."""
         return jax.vjp(self, x)[1](y)[0]
 
-    def row_norms(self, x: Array) -> Array:
-        """The 2-norms of the Jacobian's rows, or estimates of them."""
-        return probed_row_norms(jax.linearize(self, x)[1], x)
+    def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
+        """The 2-norms of the rows of `J diag(scale)`, or estimates of them."""
+        jacobian = jax.linearize(self, x)[1]
+        return probed_row_norms(lambda probe: jacobian(scale * probe), x)
 
     def gram_diagonal(self, x: Array, weights: Array) -> Array:
         """The diagonal of `Jᵀ diag(weights) J`, or an estimate of it."""
@@ -73,8 +75,8 @@ class Identity(Map):
     def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
         return self, layout
 
-    def row_norms(self, x: Array) -> Array:
-        return jnp.ones_like(x)
+    def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
+        return scale * jnp.ones_like(x)
 
     def gram_diagonal(self, x: Array, weights: Array) -> Array:
         return weights
@@ -109,8 +111,8 @@ class Matrix(Map):
             return replace(self, width=shape[1]), Layout.array((rows, shape[1]), layout.dtype)
         raise ValueError(f"{name} has shape {self.shape}, but there are {layout.size} variables")
 
-    def row_norms(self, x: Array) -> Array:
-        return jnp.sqrt(self.entrywise(jnp.square)(jnp.ones_like(x)))
+    def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
+        return jnp.sqrt(self.entrywise(jnp.square)(jnp.square(scale * jnp.ones_like(x))))
 
     def gram_diagonal(self, x: Array, weights: Array) -> Array:
         return self.entrywise(jnp.square).pull_back(x, weights)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxprox.core.arrays import as_array, cast, replace
+from jaxprox.core.arrays import as_scalar, cast, replace
 from jaxprox.core.checks import check_count, enforce, nonnegative
 
 P = ParamSpec("P")
@@ -60,9 +60,7 @@ class Tolerance(eqx.Module):
 
 def scalar_setting(value: Any, name: str, dtype: np.dtype) -> Array:
     """A nonnegative scalar argument, as an array so that a new value compiles nothing."""
-    array = as_array(value, name)
-    if array.ndim != 0:
-        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}")
+    array = as_scalar(value, name)
     enforce([nonnegative(array, name)], "bad setting")
     return cast(array, dtype)
 

@@ -98,4 +98,5 @@ class Solution(eqx.Module):
             return f"{name}({head}, steps={int(self.steps)}, {residuals})"
         codes, counts = np.unique(status, return_counts=True)
         tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
-        return f"{name}(batch of {status.size}: {tally}; at most steps={np.max(self.steps)}, {residuals})"
+        worst = f"at most steps={np.max(self.steps)}, {residuals}"
+        return f"{name}(batch of {status.size}: {tally}; {worst})"

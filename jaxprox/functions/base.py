@@ -15,7 +15,7 @@ from jaxprox.core.arrays import PyTree, as_array, as_arrays, cast, epsilon, repl
 from jaxprox.core.checks import Requirement, enforce, positive, satisfied
 from jaxprox.core.layout import Layout, ravel
 from jaxprox.core.linear import Chain, Identity, Map, as_map
-from jaxprox.core.options import full_precision
+from jaxprox.core.options import compiled
 
 
 class Traits(NamedTuple):
@@ -69,13 +69,11 @@ class Function(eqx.Module):
     def __check_init__(self) -> None:
         enforce(self.requirements(), type(self).__name__)
 
-    @full_precision
     def __call__(self, x: PyTree) -> Array:
         """The value at x, which is infinite outside the domain."""
         flat, layout = ravel(x, "x")
-        return prepare(self, layout).evaluate(jnp.asarray(flat))
+        return _value(prepare(self, layout), flat)
 
-    @full_precision
     def prox(self, x: PyTree, c: PyTree = 1.0) -> PyTree:
         """`argmin f(y) + ‖y − x‖²/(2c)`, in closed form if there is one.
 
@@ -83,10 +81,7 @@ class Function(eqx.Module):
         solved for, and is NaN if there is no solution.
         """
         flat, layout = ravel(x, "x")
-        function, steps = prepare(self, layout), step_sizes(c, layout)
-        closed = function.traits.separable or steps.ndim == 0
-        prox = type(function).proximal if closed else Function.proximal
-        return layout.unflatten(prox(function, jnp.asarray(flat), jnp.asarray(steps)))
+        return layout.unflatten(_prox(prepare(self, layout), flat, step_sizes(c, layout)))
 
     @abc.abstractmethod
     def evaluate(self, x: Array) -> Array:
@@ -271,6 +266,17 @@ class Composed(Function):
         assert self.image is not None, "terms() needs a bound function"
         for term in self.function.terms(self.image):
             yield replace(term, map=self.map if term.direct else Chain(term.map, self.map))
+
+
+@compiled
+def _value(function: Function, x: Array) -> Array:
+    return function.evaluate(x)
+
+
+@compiled
+def _prox(function: Function, x: Array, c: Array) -> Array:
+    closed = function.traits.separable or c.ndim == 0
+    return function.proximal(x, c) if closed else Function.proximal(function, x, c)
 
 
 def _summands(function: Function) -> tuple[Function, ...]:

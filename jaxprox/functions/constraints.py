@@ -84,12 +84,15 @@ class Equality(Composed):
     def proximal(self, x: Array, c: Array) -> Array:
         if not isinstance(self.map, Dense) or self.map.width != 1:
             return super().proximal(x, c)
-        image = self.map(x)
         # Rows of one length keep a small row from being taken for a dependent one.
         norms = jax.lax.stop_gradient(self.map.row_norms(x))
         norms = jnp.where(norms > 0, norms, 1)
-        violation = (image - self.function.proximal(image, c)) / norms
-        return x - jnp.linalg.pinv(self.map.entries / norms[:, None]) @ violation
+        inverse = jnp.linalg.pinv(self.map.entries / norms[:, None])
+        # From far away the first pass leaves the rounding of x, which the second removes.
+        for _ in range(2):
+            image = self.map(x)
+            x -= inverse @ ((image - self.function.proximal(image, c)) / norms)
+        return x
 
 
 class Inequality(Composed):

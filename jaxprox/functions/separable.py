@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import PyTree, replace
 from jaxprox.core.layout import Layout
@@ -40,8 +41,8 @@ class Part(Map):
     def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
         return self, self.layout
 
-    def row_norms(self, x: Array) -> Array:
-        return jnp.ones_like(self(x))
+    def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
+        return self(scale * jnp.ones_like(x))
 
     def gram_diagonal(self, x: Array, weights: Array) -> Array:
         return self.put(jnp.zeros_like(x), weights)

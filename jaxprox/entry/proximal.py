@@ -1,0 +1,188 @@
+"""Partial proximal steps, the Moreau envelope, and the prox of a function with no closed form."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxprox.core.arrays import PyTree, frozen, replace
+from jaxprox.core.checks import positive, satisfied
+from jaxprox.core.layout import Layout
+from jaxprox.core.options import Options, Tolerance, compiled, scalar_setting
+from jaxprox.core.solution import Solution, Status
+from jaxprox.distances.base import Distance
+from jaxprox.distances.translations import Quadratic, as_distance
+from jaxprox.entry.arguments import WarmStart, as_solution, is_valid, read_init, read_problem
+from jaxprox.functions.base import Function, step_sizes
+from jaxprox.inner.problem import Problem
+from jaxprox.inner.sensitivity import differentiable
+from jaxprox.methods.subproblem import SUBPROBLEM_STEPS, partial_step
+from jaxprox.parallel.devices import check_mesh, spread
+from jaxprox.parallel.masks import as_masks
+from jaxprox_kernels.chunks import chunked
+
+# `prox` has no status to return, so a solve that rounding stalls within this many default
+# tolerances counts as an answer.
+_PROX_LENIENCE = 100
+
+
+class _Center(NamedTuple):
+    """What the subproblems of all subsets share."""
+
+    x: Array
+    c: Array
+    distance: Distance
+    options: Options
+    smoothing: Array
+
+
+def partial_prox(
+    f: Function,
+    x: PyTree,
+    subsets: PyTree,
+    c: PyTree = 1.0,
+    *,
+    distance: Any = None,
+    tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    init: Solution | None = None,
+    mesh: Mesh | None = None,
+    history: bool = False,
+    progress: bool = False,
+    smoothing: ArrayLike = 0.0,
+) -> Solution:
+    """`argmin_y f(y) + Σ_{i∈I} φ(yᵢ − xᵢ)/cᵢ` for every subset I, in one compiled program.
+
+    Args:
+        f: Any convex sum of terms.
+        x: The center, any pytree of arrays.
+        subsets: A `(K, n)` array of masks, one pytree prefix, or a list of prefixes.
+        c: Positive: a scalar, or a value for each coordinate.
+        distance: φ: from `jp.distances`, a kernel from `jp.bregman`, or a function of one number.
+            The default is `t²/2`.
+        init: An earlier result, or one solution from which all subsets start.
+        mesh: Devices over which to spread the subsets.
+
+    The other arguments are those of `solve`.
+
+    Returns:
+        A `Solution` with K in front of every array. `value` includes the proximal term. A subset
+        whose subproblem has no minimum says so in its own status.
+
+    Example:
+        >>> f = jp.LeastSquares(jnp.eye(2), [2.0, 2.0])
+        >>> jp.partial_prox(f, jnp.zeros(2), jp.subsets.singletons(2), 1.0).x.round(6).tolist()
+        [[1.0, 2.0], [2.0, 1.0]]
+    """
+    function, flat, layout = read_problem(f, x, "x")
+    masks = as_masks(subsets, layout, "subsets")
+    tolerance = Tolerance.of(tol, rtol, layout.dtype)
+    steps = int(SUBPROBLEM_STEPS) if max_steps is None else max_steps
+    center = _Center(
+        flat,
+        step_sizes(c, layout),
+        as_distance(distance).bind(layout.dtype),
+        Options.of(tolerance, steps, history, progress, check_mesh(mesh)),
+        scalar_setting(smoothing, "smoothing", layout.dtype),
+    )
+    warm = read_init(init, Problem.of(function, layout), masks.shape[:1])
+    return _partial_prox(function, layout, center, masks, warm)
+
+
+def envelope(
+    f: Function,
+    x: PyTree,
+    c: PyTree = 1.0,
+    *,
+    distance: Any = None,
+    tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Array:
+    """The Moreau envelope `min_y f(y) + Σ φ(yᵢ − xᵢ)/cᵢ`, with arguments as for `partial_prox`.
+
+    Its gradient comes from `jax.grad`, and costs no second solve. It is infinite if f has no
+    feasible point, and NaN if the solve fails in another way.
+
+    Example:
+        >>> jax.grad(lambda x: jp.envelope(jp.L1(1.0), x, 1.0))(jnp.array([3.0, 0.5])).tolist()
+        [1.0, 0.5]
+    """
+    function, flat, layout = read_problem(f, x, "x")
+    steps, terms = step_sizes(c, layout), list(function.terms(layout))
+    simple = len(terms) == 1 and terms[0].direct and not function.traits.smooth
+    if simple and distance is None and (steps.ndim == 0 or function.traits.separable):
+        return _closed_envelope(function, flat, steps)
+    step = partial_prox(f, x, True, c, distance=distance, tol=tol, rtol=rtol, max_steps=max_steps)
+    answered = step.success | (step.status == Status.PRIMAL_INFEASIBLE)
+    return jnp.where(answered, step.value, jnp.nan)[0]
+
+
+def solve_prox(function: Function, x: Array, c: Array) -> Array:
+    """The prox of a bound function at a flat vector, or NaN if it has none."""
+    layout = Layout.array(x.shape, x.dtype)
+    options = Options(Tolerance.of(None, None, layout.dtype), SUBPROBLEM_STEPS)  # type: ignore[arg-type]
+    return _solve_prox(
+        function, layout, _Center(x, c, Quadratic(), options, jnp.zeros((), x.dtype))
+    )
+
+
+@compiled
+def _closed_envelope(function: Function, x: Array, c: Array) -> Array:
+    y = function.proximal(x, c)
+    value = jnp.sum((y - x) ** 2 / (2 * c))
+    if not function.traits.indicator:
+        value += function.evaluate(y)
+    return jnp.where(function.valid(x) & satisfied([positive(c, "c")]), value, jnp.nan)
+
+
+@compiled
+def _partial_prox(
+    function: Function, layout: Layout, center: _Center, masks: Array, warm: WarmStart | None
+) -> Solution:
+    problem = Problem.of(function, layout)
+    shared = (problem, *_survey(function, problem, center), center)
+    mesh = center.options.mesh
+    return spread(
+        lambda own, shared: _step(*own, *shared), (masks, warm), shared, mesh, problem.chunk
+    )
+
+
+@compiled
+def _solve_prox(function: Function, layout: Layout, center: _Center) -> Array:
+    problem = Problem.of(function, layout)
+    survey = _survey(function, problem, center)
+    step = _step(jnp.asarray(True), None, problem, *survey, center, _PROX_LENIENCE)
+    return jnp.where(step.success, step.x, jnp.nan)
+
+
+def _survey(function: Function, problem: Problem, center: _Center) -> tuple[Problem, Array]:
+    """The problem measured at the center, and whether the input is valid."""
+    function, problem, x, c = frozen((function, problem, jnp.asarray(center.x), center.c))
+    return problem.measured(x), is_valid(function, problem, x) & satisfied([positive(c, "c")])
+
+
+def _step(
+    mask: Array,
+    warm: WarmStart | None,
+    problem: Problem,
+    measured: Problem,
+    valid: Array,
+    center: _Center,
+    lenience: float = 1,
+) -> Solution:
+    """One subset's step, with its derivatives."""
+    weights = jnp.broadcast_to(jnp.where(mask, 1 / center.c, 0), center.x.shape)
+    pull = center.distance.pull(center.x, weights)
+    start = problem.cold(center.x) if warm is None else warm.instead_of(problem.cold(center.x))
+    valid &= jnp.all(center.distance.admits(center.x) | ~mask)
+    options = replace(center.options, mesh=None)
+    solve = chunked(partial_step, problem.chunk)
+    outcome = solve(*frozen((measured, pull, weights, start, options, valid)))
+    near = (outcome.status == Status.STALLED) & (outcome.report.excess <= lenience)
+    outcome = outcome._replace(status=jnp.where(near, jnp.int32(Status.SOLVED), outcome.status))
+    solution = differentiable(problem.plus(pull), outcome, center.smoothing)
+    return as_solution(problem, *solution, outcome)

@@ -1,0 +1,98 @@
+"""The optimality conditions of the standard form, which the one derivative rule differentiates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxprox.core.arrays import epsilon, frozen, max_norm
+from jaxprox.core.driver import Outcome
+from jaxprox.core.implicit import Conditions, implicit
+from jaxprox.core.solution import Status
+from jaxprox.inner.couplings import Coupling
+from jaxprox.inner.problem import Point, Problem, matrix_of
+from jaxprox_kernels.chunks import chunk_size, chunked
+from jaxprox_kernels.krylov import minres
+
+# Systems of at most this order, in variables and multipliers together, are diagonalised.
+_DENSE_ORDER = 1024
+# Eigenvalues below this many rounding units of the largest belong to the null space.
+_NULL = {4: 8, 8: 1000}
+# MINRES steps for each unknown. Rounding costs it the finite termination of exact arithmetic.
+_SWEEPS = 10
+
+
+class Saddle(Conditions):
+    """The solution is a saddle point of the augmented Lagrangian, in x and the multipliers.
+
+    Attributes:
+        smoothing: Constraints and kinks give way to their multipliers by this many step sizes.
+    """
+
+    problem: Problem
+    smoothing: Array
+    metric: Array = None  # type: ignore[assignment]
+    steps: tuple[Array, ...] = ()
+
+    def constants(self, point: Point) -> dict[str, Any]:
+        scales = self.problem.measured(point.x).scales
+        return {"metric": scales.metric, "steps": scales.steps}
+
+    def lagrangian(self, point: Point) -> Array:
+        value = self.problem.smooth_value(point.x)
+        for term, y, step in zip(
+            self.problem.nonsmooth, point.multipliers, self.steps, strict=True
+        ):
+            image = term.map(point.x)
+            z = term.function.proximal(image + step * y, step)
+            value += jnp.sum((image - z) * (y + (image - z) / (2 * step)))
+            if not term.function.traits.indicator:
+                value += term.function.evaluate(z)
+        return value
+
+    def stationarity(self, point: Point) -> Point:
+        x, updated, residuals = point.x, [], []
+        for term, y, step in zip(
+            self.problem.nonsmooth, point.multipliers, self.steps, strict=True
+        ):
+            updated.append(Coupling(term.function, y, 1 / step, step).update(term.map(x)))
+            residuals.append(step * (updated[-1] - y - self.smoothing * (y - frozen(y))))
+        gradient = jax.grad(self.problem.smooth_value)(x)
+        return Point(sum(self.problem.forces(x, tuple(updated)), gradient), tuple(residuals))
+
+    def inverse(self, point: Point) -> Callable[[Point], Point]:
+        """The least-squares solution of least length, in the problem's own metric."""
+        flat, unravel = ravel_pytree(point)
+        steps = jax.tree.map(lambda t, y: t * jnp.ones_like(y), self.steps, point.multipliers)
+        scale = jax.lax.rsqrt(ravel_pytree(Point(self.metric, steps))[0])
+        jacobian = jax.linearize(self.stationarity, point)[1]
+
+        def balanced(move: Array) -> Array:
+            product = scale * ravel_pytree(jacobian(unravel(scale * move)))[0]
+            return jnp.where(jnp.isfinite(product), product, 0)
+
+        null = _NULL[flat.dtype.itemsize] * epsilon(flat)
+        if self.problem.dense and flat.size <= _DENSE_ORDER:
+            diagonalise = chunked(lambda a: tuple(jnp.linalg.eigh(a)), chunk_size(3 * flat.size))
+            values, vectors = diagonalise(matrix_of(balanced, flat))
+            values = jnp.where(jnp.abs(values) > null * max_norm(values), values, jnp.inf)
+
+            def solve(rhs: Array) -> Array:
+                return vectors @ (rhs @ vectors / values)
+        else:
+
+            def solve(rhs: Array) -> Array:
+                return minres(balanced, rhs, null, _SWEEPS * flat.size)
+
+        return lambda rhs: unravel(scale * solve(scale * ravel_pytree(rhs)[0]))
+
+
+def differentiable(
+    problem: Problem, outcome: Outcome[Point], smoothing: Array
+) -> tuple[Point, Array]:
+    """An outcome's point and value, with derivatives with respect to the problem's terms."""
+    report, solved = outcome.report, outcome.status == Status.SOLVED
+    return implicit(Saddle(problem, frozen(smoothing)), report.point, report.value, solved)

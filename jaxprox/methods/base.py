@@ -1,0 +1,60 @@
+"""What a method is, and how one is run."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jax import Array
+
+from jaxprox.core.checks import Requirement, satisfied
+from jaxprox.core.driver import Outcome, Report, drive
+from jaxprox.core.options import Options
+from jaxprox.inner.problem import Point, Problem
+
+
+class Method(eqx.Module):
+    """A rule for going from one iterate to the next. `solve` owns the loop around it."""
+
+    # The default limit on steps, and how many without progress mean that the method has stalled.
+    max_steps: ClassVar[int] = 200
+    patience: ClassVar[int] = 20
+
+    def bind(self, problem: Problem) -> "Method":
+        """This method made ready for a problem, before tracing. What does not fit raises.
+
+        Masks become flat arrays here, and callables become closures.
+        """
+        return self
+
+    def requirements(self, problem: Problem, x: Array) -> Iterator[Requirement]:
+        """Conditions on values, once bound. Known ones raise; traced ones give `INVALID_INPUT`."""
+        yield from ()
+
+    @property
+    def width(self) -> int:
+        """How many subproblems a step vectorises, once bound. A batch is chunked to suit."""
+        return 1
+
+    def warm(self, start: Point, x0: Array) -> Point:
+        """An earlier solution, made fit to start from."""
+        return start
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, start: Point, options: Options) -> Any:
+        """The state at a start, for a problem that has been measured."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any, options: Options) -> Any:
+        """The next state."""
+
+    def report(self, problem: Problem, state: Any, options: Options) -> Report[Point]:
+        """The point that a state stands for, as `assess` judges it."""
+        return state.report
+
+    def run(
+        self, problem: Problem, start: Point, options: Options, valid: Array | bool = True
+    ) -> Outcome[Point]:
+        """Solve a measured problem, with no derivatives."""
+        valid &= satisfied(self.requirements(problem, start.x))
+        return drive(self, problem, self.init(problem, start, options), options, valid)
