@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxprox.core.arrays import PyTree, frozen, replace
 from jaxprox.core.options import full_precision
@@ -64,15 +65,18 @@ def _point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     safe = replace(safe, **constants)
     inverse = frozen(safe).inverse(frozen(at))
 
+    # One vector, because a linear solve cannot be transposed if a leaf of its input is a constant.
+    rhs, unravel = ravel_pytree(push)
+
     @full_precision
-    def jacobian(direction: PyTree) -> PyTree:
-        return jax.jvp(safe.stationarity, (at,), (direction,))[1]
+    def jacobian(direction: Array) -> Array:
+        return ravel_pytree(jax.jvp(safe.stationarity, (at,), (unravel(direction),))[1])[0]
 
-    def solve(_: Callable, rhs: PyTree) -> PyTree:
-        return _zero_unless(solved, inverse(rhs))
+    def solve(_: Callable, rhs: Array) -> Array:
+        return _zero_unless(solved, ravel_pytree(inverse(unravel(rhs)))[0])
 
-    move = jax.lax.custom_linear_solve(jacobian, push, solve, symmetric=True)
-    return point, _zero_unless(solved, jax.tree.map(jnp.negative, move))
+    move = jax.lax.custom_linear_solve(jacobian, rhs, solve, symmetric=True)
+    return point, unravel(_zero_unless(solved, -move))
 
 
 @eqx.filter_custom_jvp
