@@ -1,6 +1,6 @@
 """A batched, differentiable solver for nonsmooth and constrained convex problems in JAX."""
 
-from jaxprox import distances
+from jaxprox import distances, io
 from jaxprox.core.solution import History, Solution, Status
 from jaxprox.distances import bregman, penalties
 from jaxprox.entry.proximal import envelope, partial_prox, solve_prox
@@ -16,6 +16,7 @@ from jaxprox.methods.bregman_ppm import BregmanPPM
 from jaxprox.methods.constraint_distribution import ConstraintDistribution
 from jaxprox.methods.multipliers import PPMOM1, Multipliers
 from jaxprox.methods.parallel_ppm import ParallelPPM
+from jaxprox.models import traffic
 from jaxprox.parallel import subsets
 from jaxprox.parallel.devices import batched
 from jaxprox.qp import *  # noqa: F403
@@ -47,8 +48,10 @@ __all__ = [
     "bregman",
     "distances",
     "envelope",
+    "io",
     "partial_prox",
     "penalties",
     "solve",
     "subsets",
+    "traffic",
 ]

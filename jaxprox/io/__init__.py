@@ -3,5 +3,17 @@
 from jaxprox.io.files import FormatError
 from jaxprox.io.program import QuadraticProgram
 from jaxprox.io.qp import read_qp
+from jaxprox.io.solutions import load_solution, save_solution
+from jaxprox.io.tntp import read_network, read_nodes, read_trips, write_flows
 
-__all__ = ["FormatError", "QuadraticProgram", "read_qp"]
+__all__ = [
+    "FormatError",
+    "QuadraticProgram",
+    "load_solution",
+    "read_network",
+    "read_nodes",
+    "read_qp",
+    "read_trips",
+    "save_solution",
+    "write_flows",
+]

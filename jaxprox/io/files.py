@@ -83,7 +83,7 @@ def read_lines(path: FilePath) -> list[str]:
     except UnicodeDecodeError as error:
         if error.encoding != "utf-8":
             raise FormatError(path, f"the {error.encoding} text is truncated or damaged") from error
-        # Numbers and keywords are ASCII, and Latin-1 keeps distinct names distinct in any code page.
+        # Numbers and keywords are ASCII, and Latin-1 keeps names distinct in any code page.
         text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
         raise FormatError(path, "this is a binary file, and not text")

@@ -45,8 +45,8 @@ class QuadraticProgram:
 def split_rows(matrix: Any, lower: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
     """`lower ≤ matrix·x ≤ upper` as G, h, A and b.
 
-    Rows with equal bounds go to A. G has the rows with an upper bound, and then, negated, those with
-    a lower one. Each group keeps the file's order.
+    Rows with equal bounds go to A. G has the rows with an upper bound, and then, negated, those
+    with a lower one. Each group keeps the file's order.
     """
     sparse = scipy.sparse.issparse(matrix)
     rows = scipy.sparse.csr_array(matrix)

@@ -20,7 +20,7 @@ _SCALARS = ("r", "n", "m")
 
 
 def read_qp(path: FilePath) -> QuadraticProgram:
-    """Read a QP or an LP. The ending names the format, in any letter case and with or without `.gz`.
+    """Read a QP or an LP. The ending names the format, in any letter case, with or without `.gz`.
 
     - `.mps`, `.qps` and `.lp` need the `files` extra.
     - `.npz` and `.mat` hold the arguments of `solve_qp` by name, or else `P`, `q`, `A`, `l` and `u`
@@ -28,7 +28,7 @@ def read_qp(path: FilePath) -> QuadraticProgram:
 
     Raises:
         OSError: The file cannot be opened.
-        FormatError: It is empty, truncated, malformed or too large, or has NaN or integer variables.
+        FormatError: It is empty, truncated, malformed or too large, or has integer variables.
 
     Example:
         >>> import pathlib, tempfile
