@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso
 
 import jaxprox as jp
-from tests.functions.entries import minimise
+from tests.functions.entries import WIDE, minimise
 
 _rng = np.random.default_rng(3)
 A = _rng.normal(size=(30, 6)) * [0.5, 1, 2, 1, 3, 1] / 30**0.5
@@ -175,6 +175,38 @@ def test_constraints_may_change_with_the_batch():
         optimizer.update(x, state, x, constraints=jp.Inequality(jnp.sum))
 
 
+@pytest.mark.parametrize(
+    ("kernel", "total", "model"),
+    [
+        (jp.bregman.Entropy(), 1.0, lambda x: [x >= 0, cp.sum(x) == 1]),
+        (jp.bregman.Hellinger(), None, lambda x: cp.abs(x) <= 1),
+        (jp.bregman.Burg(), None, lambda x: x >= 0),
+    ],
+    ids=["simplex", "box", "orthant"],
+)
+def test_mirror_steps_minimise_over_the_domain_of_the_kernel(kernel, total, model):
+    x, _ = train(jp.optax.mirror(optax.sgd(0.15), kernel, total=total), 30_000)
+    assert_allclose(x, reference(model), atol=2e-3)
+    assert (kernel.domain[0] <= x).all() and (x <= kernel.domain[1]).all()
+
+
+def test_a_mirror_step_past_the_steepest_slope_goes_half_way():
+    x, _ = train(jp.optax.mirror(optax.sgd(100.0), jp.bregman.Burg()), 1, lambda x: -x.sum())
+    assert_allclose(x, 2 * START)
+
+
+def test_a_kernel_with_a_kink_finds_the_sparse_solution_of_wide_equations():
+    def residual(x):
+        return 0.5 * jnp.sum((WIDE @ x - WIDE[:, 0]) ** 2)
+
+    optimizer = jp.optax.mirror(optax.sgd(0.05), jp.bregman.ElasticNet(10.0))
+    x, _ = train(optimizer, 5000, residual, np.zeros(6))
+    y = cp.Variable(6)
+    minimise(10 * cp.norm1(y) + cp.sum_squares(y) / 2, WIDE @ y == WIDE[:, 0])
+    assert_allclose(x, y.value, atol=1e-6)
+    assert_array_equal(x == 0, np.abs(y.value) < 1e-7)
+
+
 def all_together():
     """Every wrapper in one chain. It makes kernels sparse, and keeps the parameters' norm small."""
 
@@ -220,7 +252,8 @@ def test_an_equinox_model_trains():
 def test_stored_states_keep_their_structure():
     """Checkpoints find arrays by these paths, so no release may change them."""
     params = {"w": jnp.ones(2, jnp.float32)}
-    optimizer = jp.optax.partial_proximal(jp.optax.proximal(optax.trace(0.9), jp.L1()))
+    optimizer = jp.optax.mirror(optax.trace(0.9), jp.bregman.Entropy())
+    optimizer = jp.optax.partial_proximal(jp.optax.proximal(optimizer, jp.L1()))
     optimizer = jp.optax.constrained(optimizer, jp.Inequality(lambda p: {"cap": p["w"] - 1}))
     state = optimizer.init(params)
     for stored in state, jax.eval_shape(optimizer.update, params, state, params)[1]:
@@ -233,7 +266,8 @@ def test_stored_states_keep_their_structure():
             (".inner_state.anchor['w']", "float32", (2,)),
             (".inner_state.inner_state.count", "int32", ()),
             (".inner_state.inner_state.unit_momenta[0]['w']", "float32", (2,)),
-            (".inner_state.inner_state.inner_state.trace['w']", "float32", (2,)),
+            (".inner_state.inner_state.inner_state.slopes['w']", "float32", (2,)),
+            (".inner_state.inner_state.inner_state.inner_state.trace['w']", "float32", (2,)),
         ]
 
 
@@ -251,6 +285,13 @@ SGD = optax.sgd(0.1)
         (lambda: jp.optax.partial_proximal(SGD, c=0), ValueError, "c must be positive"),
         (lambda: jp.optax.partial_proximal(SGD, period=0), ValueError, "period must be"),
         (lambda: jp.optax.partial_proximal(SGD, [True, False]), ValueError, "subset has shape"),
+        (lambda: jp.optax.mirror(SGD, jp.bregman.Entropy), TypeError, "kernel must be"),
+        (lambda: jp.optax.mirror(SGD, jp.bregman.Burg(), total=-1), ValueError, "total must be"),
+        (
+            lambda: jp.optax.mirror(SGD, jp.bregman.Burg()).init(-START),
+            ValueError,
+            "strictly inside",
+        ),
         (lambda: jp.optax.constrained(SGD, jp.L1()), ValueError, "must be a set"),
         (lambda: jp.optax.constrained(SGD, jnp.sum), TypeError, "constraints must be a jaxprox"),
     ],

@@ -22,6 +22,7 @@ from jaxprox.interop.optax.wrapping import (
     is_recipe,
     update_with_term,
 )
+from jaxprox.parallel.masks import as_mask
 
 
 class AnchorState(NamedTuple):
@@ -81,12 +82,11 @@ def partial_proximal(
         check_params(params, "partial_proximal")
         anchor = select(state.count % period == 0, params, state.anchor)
         center, layout = ravel(anchor, "params")
-        chosen = layout.spread(
-            subset(params) if is_recipe(subset) else subset, "partial_proximal: subset"
-        )
+        spec = subset(params) if is_recipe(subset) else subset
+        chosen = as_mask(spec, layout, "partial_proximal: subset")
 
         def pull(x: PyTree) -> Array:
-            offset = jnp.where(chosen != 0, layout.flatten(x) - center, 0)
+            offset = jnp.where(chosen, layout.flatten(x) - center, 0)
             return jnp.sum(offset**2) / jnp.asarray(2 * step_size(state.count), layout.dtype)
 
         updates, inner_state = update_with_term(

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox.core.arrays import PyTree, as_array
+from jaxprox.core.arrays import PyTree, as_scalar
 from jaxprox.core.checks import Requirement, enforce
 from jaxprox.core.options import full_precision
 
@@ -40,9 +40,7 @@ def as_schedule(
     """A function of the step count, from one or from a scalar that must meet a requirement."""
     if callable(value):
         return value
-    constant = as_array(value, f"{owner}: {name}")
-    if constant.ndim != 0:
-        raise ValueError(f"{owner}: {name} must be a scalar or a schedule, not an array")
+    constant = as_scalar(value, f"{owner}: {name}")
     enforce([require(constant, name)], owner)
     return lambda count: constant
 
