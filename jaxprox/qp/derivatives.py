@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import epsilon, frozen, max_norm, replace, select
+from jaxprox.core.arrays import epsilon, frozen, replace, select
 from jaxprox.core.implicit import Conditions, implicit
 from jaxprox.core.linear import Dense
 from jaxprox.core.options import full_precision
@@ -22,6 +22,7 @@ from jaxprox.qp.newton import condensed_solver
 from jaxprox.qp.program import Matrices, Point, Program, Sides, both_sides, net
 from jaxprox.qp.scaling import Units
 from jaxprox_kernels.chunks import chunked
+from jaxprox_kernels.reductions import summarise
 
 SolutionT = TypeVar("SolutionT", bound=Solution)
 
@@ -163,7 +164,7 @@ def _least_squares(
     wanted = Pair(rhs.x, jnp.where(held, rhs.w, 0))
 
     def size(pair: Pair) -> Array:
-        return max_norm(jnp.concatenate([pair.x / units.gradient, pair.w / units.row]))
+        return jnp.maximum(*summarise([abs(pair.x) / units.gradient, abs(pair.w) / units.row]))
 
     def refine(state: _Refinement) -> _Refinement:
         dx = solve(state.residual.x + matrices.combine(weights * state.residual.w))

@@ -20,6 +20,7 @@ from jaxprox.qp.newton import NewtonSystem
 from jaxprox.qp.program import Point, Program, Sides, both_sides, net
 from jaxprox.qp.residuals import Judge, Measured, nonzero
 from jaxprox.qp.scaling import Units, equilibrate
+from jaxprox_kernels.reductions import summarise
 
 # By the width of the dtype in bytes: the first weights of the proximal terms, in natural units.
 _PRIMAL_WEIGHT = {4: 1e-5, 8: 1e-11}
@@ -187,22 +188,23 @@ def _advance(
     matrices, sides, units = setting.program.matrices, setting.sides, setting.units
     (x, z, slack), (caution, tilt), inside = iterate, damping, sides.inequality
     gradient, violation = _residuals(setting, iterate)
-    count = nonzero(jnp.sum(inside, dtype=x.dtype))
-    mean = jnp.sum(z * slack) / count
+    steepest, total, count = summarise(
+        [abs(gradient) / units.gradient], [z * slack, inside.astype(x.dtype)]
+    )
+    mean = total / nonzero(count)
 
     width, divisor = x.dtype.itemsize, jnp.where(inside, z, 1)
     proximal = caution * _PRIMAL_WEIGHT[width] * tilt * units.gradient / units.x
     softness = caution * _DUAL_WEIGHT[width] / tilt * units.row / units.multiplier
     weights = sides.present / (softness + slack / divisor)
     system = NewtonSystem.of(matrices, proximal, weights, units.gradient)
-    accuracy = _FORCING * jnp.maximum(max_norm(gradient / units.gradient), mean / units.cost)
+    accuracy = _FORCING * jnp.maximum(steepest, mean / units.cost)
 
     def newton(corrects: Array, predicted: _Direction) -> _Direction:
         move, length, _ = predicted
-        reached = jnp.sum((z + length * move.z) * (slack + length * move.slack)) / count
-        target = jnp.maximum(
-            corrects * mean * jnp.minimum(reached / nonzero(mean), 1) ** 3, barrier
-        )
+        (reached,) = summarise(sums=[(z + length * move.z) * (slack + length * move.slack)])
+        centring = corrects * jnp.minimum(reached / nonzero(total), 1) ** 3
+        target = jnp.maximum(centring * mean, barrier)
         surplus = inside * (z * slack + move.z * move.slack - target)
         dx, dz, left = system.solve(-gradient, surplus / divisor - violation, accuracy)
         move = Iterate(dx, dz, -(surplus + slack * dz) / divisor)
@@ -215,10 +217,11 @@ def _advance(
     move, length, left = jax.lax.fori_loop(0, 2, newton, still)
     moved = jax.tree.map(lambda now, change: now + length * change, iterate, move)
 
-    lag = max_norm(softness * move.z / units.row) / nonzero(max_norm(left / units.gradient))
-    tilt *= jnp.clip(jnp.sqrt(nonzero(lag)), 1 / _TILT_CHANGE, _TILT_CHANGE)
+    lags = [abs(softness * move.z) / units.row, abs(left) / units.gradient]
+    primal_lag, dual_lag, checksum = summarise(lags, [move.z + move.slack])
+    tilt *= jnp.clip(jnp.sqrt(nonzero(primal_lag / dual_lag)), 1 / _TILT_CHANGE, _TILT_CHANGE)
     balanced = Damping(caution, jnp.clip(tilt, 1 / _TILT_RANGE, _TILT_RANGE))
-    sound = jnp.isfinite(jnp.sum(moved.x) + jnp.sum(moved.z + moved.slack))
+    sound = jnp.isfinite(dual_lag + checksum)
     return select(
         sound, (moved, balanced), (iterate, Damping(_WEIGHT_GROWTH * caution, damping.tilt))
     )
@@ -227,7 +230,7 @@ def _advance(
 def _reach(iterate: Iterate, move: Iterate, inside: Array) -> Array:
     """The longest step, up to one, that keeps slacks and multipliers safely positive."""
     rates = jnp.maximum(-move.z / iterate.z, -move.slack / iterate.slack)
-    shrinkage = jnp.max(jnp.where(inside, rates, 0), initial=0)
+    (shrinkage,) = summarise([jnp.where(inside, rates, 0)])
     return _BOUNDARY / jnp.maximum(shrinkage, _BOUNDARY)
 
 
@@ -236,8 +239,8 @@ def _assess(
 ) -> Report[Measured]:
     """The report of an iterate, or of the certificate that the last step has turned out to be."""
     program, units = setting.program, setting.units
-    held = jnp.any(iterate.z / units.multiplier > iterate.slack / units.row, axis=0)
-    report = judge.report(Point(iterate.x, net(iterate.z), held))
+    pressed = iterate.z / units.multiplier > iterate.slack / units.row
+    report = judge.report(Point(iterate.x, net(iterate.z), pressed[0] | pressed[1]))
     farkas = certificates.infeasibility(program, units, iterate.x, net(iterate.z - previous.z))
     ray = certificates.unboundedness(program, units, iterate.x - previous.x)
     infeasible = farkas.holds & (report.excess > 1)

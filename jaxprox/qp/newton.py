@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import epsilon, max_norm
+from jaxprox.core.arrays import epsilon
 from jaxprox.qp.program import Matrices, both_sides, net
 from jaxprox_kernels.krylov import conjugate_gradient
+from jaxprox_kernels.reductions import summarise
 
 Solver = Callable[[Array], Array]
 
@@ -72,7 +73,7 @@ class NewtonSystem(NamedTuple):
             dx = state.dx + correction
             dz = state.dz + self.weights * both_sides(matrices.rows(correction))
             residual = force - matrices.curve(dx) - self.proximal * dx - matrices.combine(net(dz))
-            error = max_norm(residual / self.unit)
+            (error,) = summarise([abs(residual) / self.unit])
             gaining = (error > accuracy) & (error < _REFINEMENT_GAIN * state.error)
             return _Refinement(dx, dz, residual, error, gaining, state.rounds + 1)
 

@@ -19,6 +19,7 @@ from jaxprox.core.arrays import epsilon
 from jaxprox.qp.program import Matrices, Point, Program
 from jaxprox.qp.residuals import Judge, nonzero
 from jaxprox.qp.scaling import Units
+from jaxprox_kernels.dense import ROW_BLOCK, combine_rows, entry, inverse_root, with_entry
 
 # M has the square of this many entries at most...
 _MOST_ROWS = 1024
@@ -49,29 +50,27 @@ class Coupling(NamedTuple):
     """What the method needs of the matrices alone. It holds NaN unless P is definite.
 
     Attributes:
-        inverse: `P⁻¹`.
-        tableau: M, in units that make its diagonal one.
+        root: R, with `RᵀR = P⁻¹`.
+        whitened: `RCᵀ`.
+        units: Those in which P and M have a diagonal of ones.
     """
 
-    inverse: Array
-    tableau: Array
+    root: Array
+    whitened: Array
     units: Units
 
     @staticmethod
     def of(matrices: Matrices) -> "Coupling":
         P = matrices.P.entries  # type: ignore[union-attr]
-        identity = jnp.eye(matrices.variables, dtype=P.dtype)
-        factor = jax.lax.linalg.cholesky(P, symmetrize_input=False)
-        root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True).T
-        whitened = jax.vmap(matrices.rows, in_axes=1, out_axes=1)(root)
-        row = jnp.sqrt(nonzero(jnp.sum(whitened**2, axis=1)))
-        whitened /= row[:, None]
+        root = inverse_root(P)
+        whitened = jax.vmap(matrices.rows)(root)
+        row = jnp.sqrt(nonzero(jnp.sum(whitened**2, axis=0)))
         units = Units(jax.lax.rsqrt(jnp.diagonal(P)), row, jnp.ones((), P.dtype))
-        return Coupling(root @ root.T, whitened @ whitened.T, units)
+        return Coupling(root, whitened, units)
 
     @property
     def definite(self) -> Array:
-        return jnp.isfinite(self.inverse[0, 0])
+        return jnp.isfinite(self.root[-1, -1])
 
 
 class Limits(NamedTuple):
@@ -123,12 +122,14 @@ class Pivoting(NamedTuple):
     def start(self, guess: Point | None) -> Basis:
         """The unconstrained minimiser, or the minimiser on the rows that a guess holds."""
         matrices, coupling = self.program.matrices, self.coupling
-        level = -matrices.rows(coupling.inverse @ self.program.q) / coupling.units.row
-        # Most rows that enter stay, so this is seldom used up.
-        room = (2 if guess is None else 3) * min(matrices.variables, level.size) + 8
-        zeros, updates = jnp.zeros_like(level), jnp.zeros((room, level.size), level.dtype)
-        none = jnp.int32(0)
-        basis = Basis(level, zeros, zeros, zeros + 1, updates, updates[:, 0], none, none)
+        level = -(coupling.root @ self.program.q) @ coupling.whitened / coupling.units.row
+        # Most rows that enter stay, so this room is seldom used up.
+        n = matrices.variables
+        room = (2 if guess is None else 3) * min(n, level.size) + 4
+        room += -(n + room) % ROW_BLOCK
+        updates = jnp.pad(coupling.whitened / coupling.units.row, ((0, room), (0, 0)))
+        zeros, weights = jnp.zeros_like(level), jnp.pad(jnp.ones(n, level.dtype), (0, room))
+        basis = Basis(level, zeros, zeros, zeros + 1, updates, weights, jnp.int32(n), jnp.int32(0))
         if guess is not None:
             basis = self._load(basis, jnp.where(guess.held, jnp.sign(guess.w), 0))
         return basis._replace(entering=jnp.where(coupling.definite, self._choose(basis), -1))
@@ -141,23 +142,27 @@ class Pivoting(NamedTuple):
         )
 
     def point(self, basis: Basis) -> Point:
-        """The point of a basis, refined on the user's own data with the tableau as the inverse."""
-        program, (inverse, tableau, units) = self.program, self.coupling
+        """The point of a basis, refined on the user's own data with the tableau as the inverse.
+
+        It is the origin if P is not definite.
+        """
+        program, (root, _, units) = self.program, self.coupling
         matrices, held = program.matrices, basis.side != 0
         target = program.bound(basis.side)
 
         def refine(index: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
             x, w = point
             miss = jnp.where(held, (target - matrices.rows(x)) / units.row, 0) * (index > 0)
-            change = tableau @ miss - (basis.weights * (basis.updates @ miss)) @ basis.updates
+            change = (basis.weights * (basis.updates @ miss)) @ basis.updates
             w += jnp.where(held, change - 2 * miss, 0) / units.row
-            return x - inverse @ (matrices.curve(x) + program.q + matrices.combine(w)), w
+            return x - (root @ (matrices.curve(x) + program.q + matrices.combine(w))) @ root, w
 
         start = jnp.zeros_like(program.q), basis.w / units.row
         x, w = jax.lax.fori_loop(0, _PASSES, refine, start)
         fixed = program.lower == program.upper
         if matrices.boxed:
             x = jnp.where(matrices.split(held)[2], matrices.split(target)[2], x)
+        x, w = (jnp.where(jnp.isfinite(part), part, 0) for part in (x, w))
         return Point(x, jnp.where(fixed | (w * basis.side >= 0), w, 0), held)
 
     def _violation(self, basis: Basis) -> Array:
@@ -174,7 +179,7 @@ class Pivoting(NamedTuple):
     def _pivot(self, basis: Basis) -> Basis:
         """Raise the entering multiplier until its row holds, or another multiplier reaches zero."""
         violation, held = self._violation(basis), basis.side != 0
-        sign = _at(jnp.sign(violation + basis.w), basis.entering)
+        sign = entry(jnp.sign(violation + basis.w), basis.entering)
         column, least = self._column(basis, basis.entering), _least_pivot(violation)
         enters = jnp.arange(held.size) == basis.entering
         fall = jnp.where(enters, column, sign * basis.side * column)
@@ -182,7 +187,7 @@ class Pivoting(NamedTuple):
         stops = (fall > least) & (enters | (self.limits.lower < self.limits.upper))
         rate = jnp.where(stops, fall / distance, 0)
         row = _best(rate)
-        moved = _move(basis, column, enters, jnp.where(row < 0, 0, sign / _at(rate, row)))
+        moved = _move(basis, column, enters, jnp.where(row < 0, 0, sign / entry(rate, row)))
         column = jax.lax.cond(
             row == basis.entering, lambda: column, lambda: self._column(basis, row)
         )
@@ -205,8 +210,8 @@ class Pivoting(NamedTuple):
             row, held = basis.entering, basis.side != 0
             column, moves = self._column(basis, row), jnp.arange(held.size) == row
             way = jnp.where(held, basis.w, basis.level - jnp.where(sides > 0, upper, lower))
-            moved = _move(basis, column, moves, _at(way / column, row))
-            basis, sides = _exchange(moved, column, row, _at(sides, row)), sides * ~moves
+            moved = _move(basis, column, moves, entry(way / column, row))
+            basis, sides = _exchange(moved, column, row, entry(sides, row)), sides * ~moves
             return basis._replace(entering=choose(basis, sides)), sides
 
         def unfinished(state: tuple[Basis, Array]) -> Array:
@@ -216,9 +221,8 @@ class Pivoting(NamedTuple):
         return jax.lax.while_loop(unfinished, exchange, (first, sides))[0]
 
     def _column(self, basis: Basis, row: Array) -> Array:
-        shares = basis.weights * _at(basis.updates, row, axis=1)
         own = (jnp.arange(basis.side.size) == row) & (basis.side != 0)
-        return _at(self.coupling.tableau, row) - shares @ basis.updates - 2 * own
+        return combine_rows(basis.updates, basis.weights, row, basis.pivots) - 2 * own
 
 
 def _move(basis: Basis, column: Array, moves: Array, length: Array) -> Basis:
@@ -232,13 +236,13 @@ def _exchange(basis: Basis, column: Array, row: Array, side: Array) -> Basis:
     """Hold a free row at a side, or release a held one."""
     turns, held = jnp.arange(column.size) == row, basis.side != 0
     update = column + turns * jnp.where(held, 1, -1)
-    weight = jnp.where(row < 0, 0, 1 / _at(column, row))
+    weight = jnp.where(row < 0, 0, 1 / entry(column, row))
     return basis._replace(
         w=jnp.where(turns & held, 0, basis.w),
         side=jnp.where(turns, side * ~held, basis.side),
         diagonal=jnp.where(turns, -weight, basis.diagonal - weight * column**2),
-        updates=_put(basis.updates, update, basis.pivots),
-        weights=_put(basis.weights, weight, basis.pivots),
+        updates=with_entry(basis.updates, basis.pivots, update),
+        weights=with_entry(basis.weights, basis.pivots, -weight),
         pivots=basis.pivots + 1,
     )
 
@@ -250,11 +254,3 @@ def _best(scores: Array) -> Array:
 
 def _least_pivot(like: Array) -> float:
     return _LEAST_PIVOT[like.dtype.itemsize]
-
-
-def _at(array: Array, index: Array, axis: int = 0) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
-def _put(array: Array, value: Array, index: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

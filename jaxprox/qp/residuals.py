@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import epsilon, max_norm
+from jaxprox.core.arrays import epsilon
 from jaxprox.core.driver import UNDECIDED, Report
-from jaxprox.core.options import Tolerance, excess
+from jaxprox.core.options import Tolerance
 from jaxprox.qp.program import Point, Program
+from jaxprox_kernels.reductions import summarise
 
 # A computed sum is taken to be wrong by this many rounding units of its terms' total size, which
 # is about three standard deviations. A residual passes only with that much to spare, so that it
@@ -46,7 +48,9 @@ class Judge(NamedTuple):
 
     @staticmethod
     def of(program: Program, tolerance: Tolerance, row_norms: Array) -> "Judge":
-        cost_norm = max_norm((program.q, program.matrices.curvatures(program.q)))
+        cost_norm = summarise(
+            [jnp.maximum(abs(program.q), program.matrices.curvatures(program.q))]
+        )[0]
         return Judge(program, tolerance, nonzero(row_norms), nonzero(cost_norm))
 
     def report(self, point: Point) -> Report[Measured]:
@@ -72,44 +76,43 @@ class Judge(NamedTuple):
         rounding = _ROUNDING * epsilon(x)
 
         violation = jnp.maximum(products.rows - program.upper, program.lower - products.rows)
-        gradient = products.curve + q + products.force
+        # Bounds are compared without any arithmetic.
+        computed = np.arange(w.size) < sum(program.matrices.sizes[1:])
+        row_limit = _positive(threshold(terms.rows, self.row_norms))
+        row_excess = (violation + rounding * terms.rows * computed) / row_limit
+        gradient = jnp.abs(products.curve + q + products.force)
         gradient_terms = terms.curve + jnp.abs(q) + terms.force
-        prices = w * program.bound(w)
-        gap = jnp.abs(_accurate_sum(jnp.concatenate([x * (products.curve + q), prices])))
-        value = jnp.sum(x * (products.curve / 2 + q))
+        slopes, prices = x * (products.curve + q), w * program.bound(w)
+        # Independent errors add in squares, taken of small numbers so that they do not overflow.
+        errors = rounding * jnp.concatenate([x * (terms.curve + jnp.abs(q)), prices])
 
-        # Bounds are compared without any arithmetic, and independent errors add in squares.
-        computed = jnp.arange(w.size) < sum(program.matrices.sizes[1:])
-        row_error = rounding * terms.rows * computed
-        gradient_error = rounding * gradient_terms
-        summands = jnp.concatenate([x * (terms.curve + jnp.abs(q)), prices])
-        gap_error = rounding * jnp.linalg.norm(summands)
-        gap_terms = jnp.sum(jnp.abs(x) * (jnp.abs(products.curve) + jnp.abs(q)))
-        ratios = (
-            excess(jnp.maximum(violation + row_error, 0), threshold(terms.rows, self.row_norms)),
-            excess(
-                jnp.abs(gradient) + gradient_error,
-                threshold(max_norm(gradient_terms), self.cost_norm),
-            ),
-            excess(gap + gap_error, threshold(gap_terms, self.cost_norm)),
+        primal, primal_excess, dual, dual_bound, dual_size, value, gap_size, variance, gap = (
+            summarise(
+                [
+                    violation,
+                    row_excess,
+                    gradient,
+                    gradient + rounding * gradient_terms,
+                    gradient_terms,
+                ],
+                [x * (products.curve / 2 + q), abs(x) * (abs(products.curve) + abs(q)), errors**2],
+                [jnp.concatenate([slopes, prices])],
+            )
         )
-        return Report(
-            Measured(point, gap),
-            value,
-            jnp.max(violation, initial=0),
-            max_norm(gradient),
-            jnp.maximum(jnp.maximum(ratios[0], ratios[1]), ratios[2]),
-            jnp.int32(UNDECIDED),
+        dual_excess = dual_bound / _positive(threshold(dual_size, self.cost_norm))
+        gap_excess = (abs(gap) + jnp.sqrt(variance)) / _positive(
+            threshold(gap_size, self.cost_norm)
         )
+        worst = jnp.maximum(primal_excess, jnp.maximum(dual_excess, gap_excess))
+        worst = jnp.where(jnp.isnan(worst), np.inf, worst)
+        return Report(Measured(point, abs(gap)), value, primal, dual, worst, jnp.int32(UNDECIDED))
+
+
+def _positive(threshold: Array) -> Array:
+    """So that a residual of zero passes a tolerance of zero."""
+    return jnp.maximum(threshold, float(jnp.finfo(threshold.dtype).tiny) ** 0.5)
 
 
 def nonzero(size: Array) -> Array:
     """A size to measure by: one in place of zero."""
     return jnp.where(size > 0, size, 1)
-
-
-def _accurate_sum(terms: Array) -> Array:
-    """A sum in which large terms cancel exactly, because their leading parts lie on one grid."""
-    anchor = 4 * jnp.sum(jnp.abs(terms))
-    coarse = (terms + anchor) - anchor
-    return jnp.sum(coarse) + jnp.sum(terms - coarse)

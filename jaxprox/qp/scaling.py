@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import max_norm
 from jaxprox.qp.program import Matrices, Program, Sides
 from jaxprox.qp.residuals import nonzero
+from jaxprox_kernels.reductions import summarise
 
 # Each pass about halves the logarithm of what imbalance is left.
 _PASSES = 6
@@ -47,13 +47,14 @@ def equilibrate(program: Program) -> Units:
     sides = Sides.of(program)
     distance = jnp.abs(sides.limit) / row
     excluding = sides.equality | (sides.limit < 0)
-    typical = _median(distance, sides.present)
     # It is nearer than that if every variable's own curvature stops it sooner.
-    free = max_norm(jnp.where(q == 0, 0, q / (curvatures * x)))
+    stops = jnp.where(q == 0, 0, abs(q) / (curvatures * x))
+    least, free, curvature, slope = summarise(
+        [distance * excluding, stops, curvatures * x**2, abs(q) * x]
+    )
+    typical = _median(distance, sides.present)
     nearer = (free > 0) & (free < jnp.where(typical > 0, typical, jnp.inf))
-    typical = jnp.where(nearer, free, typical)
-    curvature, slope = max_norm(curvatures * x**2), max_norm(q * x)
-    length = nonzero(jnp.maximum(max_norm(distance * excluding), typical))
+    length = nonzero(jnp.maximum(least, jnp.where(nearer, free, typical)))
     cost = nonzero(jnp.maximum(curvature * length**2, slope * length))
     return Units(x * length, row * length, cost)
 
@@ -68,8 +69,8 @@ def _balance(matrices: Matrices, curvatures: Array) -> tuple[Array, Array]:
     def balance(_: int, x: Array) -> Array:
         diagonal = curvatures * x**2
         columns = x**2 * matrices.column_squares(general / row_units(x) ** 2)
-        columns += diagonal / nonzero(max_norm(diagonal))
-        return x * nonzero(columns / nonzero(jnp.mean(columns))) ** -0.5
+        columns += diagonal / nonzero(summarise([diagonal])[0])
+        return x * jax.lax.rsqrt(nonzero(columns * x.size / summarise(sums=[columns])[0]))
 
     x = jax.lax.fori_loop(0, _PASSES, balance, jnp.ones_like(curvatures))
     return x, row_units(x)

@@ -19,6 +19,7 @@ from jaxprox.qp.pivoting import Basis, Coupling, Pivoting, pivots_per_step, suit
 from jaxprox.qp.program import Matrices, Point, Program
 from jaxprox.qp.residuals import Judge, Measured
 from jaxprox.qp.scaling import Units
+from jaxprox_kernels.reductions import summarise
 
 # A warm start is taken to have held the rows whose force is at least this share of the largest.
 _HELD_SHARE = 1e-6
@@ -49,7 +50,7 @@ def prepare(matrices: Matrices) -> Prepared:
     """Check the matrices, and factor them if that serves."""
     ones = jnp.ones(matrices.variables, matrices.dtype)
     row_norms = jnp.sqrt(matrices.row_squares(ones))
-    valid = jnp.all(jnp.isfinite(row_norms))
+    valid = summarise([row_norms])[0] < jnp.inf
     if isinstance(matrices.P, Dense):
         P = matrices.P.entries
         valid &= is_symmetric(P)
@@ -97,9 +98,7 @@ def _follow_path(
     P = judge.program.matrices.P
     if isinstance(P, Dense):
         valid &= is_semidefinite(P.entries)
-    report = judge.report_origin() if warm is None else warm
-    if earlier is not None:
-        report = select(valid & (earlier.excess < jnp.inf), earlier, report)
+    report = earlier or warm or judge.report_origin()
     method, setting = InteriorPoint(judge), Setting.of(judge.program)
     state = method.init(setting, report, None if warm is None else warm.point.point)
     return drive(method, setting, state, options, valid), setting.units
@@ -156,7 +155,8 @@ def _join(first: Array, second: Array, steps: Array) -> Array:
 def _valid_vectors(program: Program) -> Array:
     lower, upper = program.lower, program.upper
     ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
-    return jnp.all(jnp.concatenate([ordered, jnp.isfinite(program.q)]))
+    disorder, steepest = summarise([(~ordered).astype(lower.dtype), abs(program.q)])
+    return (disorder == 0) & (steepest < jnp.inf)
 
 
 def _warm_report(judge: Judge, start: WarmStart) -> Report[Measured]:
