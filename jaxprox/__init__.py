@@ -55,3 +55,12 @@ __all__ = [
     "subsets",
     "traffic",
 ]
+
+
+def __getattr__(name: str) -> type:
+    """`JaxProx` needs CVXPY, which is an extra, so it is imported when it is first used."""
+    if name != "JaxProx":
+        raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")
+    from jaxprox.interop.cvxpy import JaxProx
+
+    return JaxProx

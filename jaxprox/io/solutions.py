@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox.core.arrays import PyTree, replace
+from jaxprox.core.arrays import PyTree
 from jaxprox.core.solution import History, Solution
 from jaxprox.io.archives import read_npz
 from jaxprox.io.files import FilePath, FormatError, replacing
@@ -46,12 +46,11 @@ def save_solution(path: FilePath, solution: Solution) -> None:
         np.savez(stream, format_version=_VERSION, contents=contents, **arrays)
 
 
-def load_solution(path: FilePath, like: PyTree = None) -> Solution:
+def load_solution(path: FilePath) -> Solution:
     """Load a saved solution, as NumPy arrays. Pass it to a solver as `init`.
 
-    Args:
-        like: A pytree with the structure of `x`. Dictionaries, lists and tuples need none. Without
-            it, any other container, such as a named tuple or a module, comes back as a tuple.
+    Dictionaries, lists and tuples come back as they were. Any other container, such as a named
+    tuple or a module, comes back as a tuple of its children, which serves as `init` all the same.
 
     Raises:
         FormatError: The file is damaged, is not a saved solution, or comes from a later release.
@@ -69,10 +68,9 @@ def load_solution(path: FilePath, like: PyTree = None) -> Solution:
         kind = next((k for k in _kinds(Solution) if k.__name__ == contents["kind"]), Solution)
         # A field that a later release adds to a kind of solution is absent from older files.
         added = {name: fields.get(name) for name in _fields(kind)}
-        solution = kind(**added | {name: fields[name] for name in _fields(Solution)})
+        return kind(**added | {name: fields[name] for name in _fields(Solution)})
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise FormatError(path, f"the saved solution is damaged ({error!r})") from error
-    return solution if like is None else replace(solution, x=_restructured(solution.x, like))
 
 
 def _fields(kind: Any) -> list[str]:
@@ -111,12 +109,3 @@ def _decode(node: Any, arrays: dict[str, Any]) -> PyTree:
     if container == "dict":
         return {key: _decode(child, arrays) for key, child in children}
     return {"list": list, "tuple": tuple}[container](_decode(child, arrays) for child in children)
-
-
-def _restructured(x: PyTree, like: PyTree) -> PyTree:
-    leaves, structure = jax.tree.leaves(x), jax.tree.structure(like)
-    if len(leaves) != structure.num_leaves:
-        raise ValueError(
-            f"like has {structure.num_leaves} arrays, but the saved x has {len(leaves)}"
-        )
-    return jax.tree.unflatten(structure, leaves)
