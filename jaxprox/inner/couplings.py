@@ -55,6 +55,14 @@ class Coupling(eqx.Module):
         multiplier = jnp.where(agree, predicted, multiplier)
         return Response(value, settle(self.function, z, multiplier, self.step).multiplier)
 
+    def resolve(self, normal: Array) -> tuple[Array, Array]:
+        """The image u and the multiplier y⁺ there that have `u + step · y⁺ = normal`."""
+        softness = 1 / self.stiffness
+        shifted = normal + softness * self.multiplier
+        z = self.function.proximal(shifted, self.step + softness)
+        multiplier = (shifted - z) / (self.step + softness)
+        return z + softness * (multiplier - self.multiplier), multiplier
+
     def divergence(self, multiplier: Array) -> Array:
         """`D(multiplier, y)/σ`, where D is the Bregman distance that the coupling stands for."""
         return jnp.sum((multiplier - self.multiplier) ** 2 / (2 * self.stiffness))

@@ -70,6 +70,19 @@ class Augmented(eqx.Module):
             move = -self._solve_iteratively(lambda move: linear(move)[0], iterate)
         return Point(move, linear(move)[1])
 
+    def path(self, point: Point, direction: Point, length: Array) -> Point:
+        """The point a length along a Newton direction, with a prediction of its multipliers.
+
+        A straight line ends at the first bound or kink that it meets. This one is straight in
+        `x + step · y` for the guiding term, so that x slides along its bounds, rests at its kinks,
+        and can meet many of them in one step.
+        """
+        x, multipliers = jax.tree.map(lambda at, move: at + length * move, point, direction)
+        if (j := self.problem.guide) is None:
+            return Point(x, multipliers)
+        x, y = self.couplings[j].resolve(x + self.couplings[j].step * multipliers[j])
+        return Point(x, (*multipliers[:j], y, *multipliers[j + 1 :]))
+
     def constant_factor(self) -> Array:
         """The Cholesky factor of the Hessian, for a problem in which that never changes."""
         linear = jax.linearize(self._varying_gradient, self.center)[1]

@@ -62,7 +62,9 @@ def line_search(
         sound = (trial.value <= value + rounding**0.5 * size) & jnp.isfinite(trial.slope)
         decreased = trial.value <= value + _DECREASE * trial.length * slope - 10 * rounding * size
         far_enough = (trial.slope >= _FLAT * slope) | (trial.length == 1)
-        accepted = sound & far_enough & (decreased | (trial.slope <= -_FLAT * slope))
+        # Just past a kink that lies next to the start, no change of value can be measured.
+        harmless = (bracket.count >= 2) & (trial.length * trial.slope <= rounding * size)
+        accepted = sound & far_enough & (decreased | harmless | (trial.slope <= -_FLAT * slope))
         short = accepted | (sound & (trial.slope < 0))
         left, right = select(short, trial, bracket.left), select(short, bracket.right, trial)
         beyond = select(short, bracket.beyond, bracket.right)

@@ -1,5 +1,6 @@
 """Semismooth Newton with a line search, on the augmented Lagrangian."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,23 +8,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import epsilon
+from jaxprox.core.arrays import epsilon, replace
 from jaxprox.inner.lagrangian import Augmented, Iterate
 from jaxprox.inner.line_search import line_search
 from jaxprox.inner.problem import Point
 
 _STEPS = 100
+# A step shorter than this shows that the Hessian misses curvature, as it does between kinks.
+_SHORT = 0.5
+# The share of the missing curvature that is added for the next step, and kept after a long one.
+_EASING = 0.1
 # Full steps in a row that shrink neither the gradient nor the value: rounding has been reached.
 _IDLE_STEPS = 2
 
 
 class Descent(NamedTuple):
-    """Where Newton's method stands."""
+    """Where Newton's method stands.
+
+    Attributes:
+        caution: The multiple of the metric that is added to the next Hessian. Without it, a
+            singular Hessian gives directions that meet one kink at a time.
+    """
 
     iterate: Iterate
     steps: Array
     idle_steps: Array
     finished: Array
+    caution: Array
 
     @property
     def exhausted(self) -> Array:
@@ -37,13 +48,14 @@ def minimise(lagrangian: Augmented, start: Point, accurate: Callable[[Iterate], 
 
     def step(descent: Descent) -> Descent:
         current = descent.iterate
-        direction = lagrangian.direction(current)
+        cautious = replace(lagrangian, damping=lagrangian.damping + descent.caution * metric)
+        direction = cautious.direction(current)
 
         def along(length: Array) -> tuple[Iterate, Array, Array]:
-            trial = lagrangian.at(
-                jax.tree.map(lambda a, d: a + length * d, current.point, direction)
-            )
-            return trial, trial.value, trial.gradient @ direction.x
+            path = functools.partial(lagrangian.path, current.point, direction)
+            guess, velocity = jax.jvp(path, (length,), (jnp.ones_like(length),))
+            trial = lagrangian.at(guess)
+            return trial, trial.value, trial.gradient @ velocity.x
 
         size = jnp.abs(current.value) + metric @ current.point.x**2
         slope = current.gradient @ direction.x
@@ -55,8 +67,16 @@ def minimise(lagrangian: Augmented, start: Point, accurate: Callable[[Iterate], 
             shrank | fell, 0, descent.idle_steps + jnp.where(length == 1, 1, 0.2)
         )
         finished = accurate(iterate) | (idle_steps >= _IDLE_STEPS) | (length == 0)
-        return Descent(iterate, descent.steps + 1, idle_steps.astype(size.dtype), finished)
+        wanted = -slope / (metric @ direction.x**2) / length
+        caution = _EASING * jnp.where(length < _SHORT, jnp.fmin(wanted, 10), descent.caution)
+        return Descent(iterate, descent.steps + 1, idle_steps.astype(size.dtype), finished, caution)
 
     first = lagrangian.at(start)
-    descent = Descent(first, jnp.int32(0), jnp.zeros_like(first.value), jnp.asarray(False))
+    descent = Descent(
+        first,
+        jnp.int32(0),
+        jnp.zeros_like(first.value),
+        jnp.asarray(False),
+        jnp.zeros_like(first.value),
+    )
     return jax.lax.while_loop(lambda d: ~d.finished & (d.steps < _STEPS), step, descent)

@@ -98,12 +98,18 @@ class Problem(eqx.Module):
     @property
     def chunk(self) -> int:
         """How many problems like this one to vectorise at once."""
-        return chunk_size(self.size)
+        return chunk_size(self.size, branching=True)
 
     @property
     def curvature_is_constant(self) -> bool:
         """Whether s is quadratic and every map is linear."""
         return all(map(is_quadratic, self.smooth)) and all(t.map.linear for t in self.nonsmooth)
+
+    @property
+    def guide(self) -> int | None:
+        """The nonsmooth term on x itself around whose kinks a line search bends, if there is one."""
+        direct = [j for j, term in enumerate(self.nonsmooth) if term.direct]
+        return direct[0] if direct else None
 
     def cold(self, x: Array) -> Point:
         """x with multipliers of zero."""

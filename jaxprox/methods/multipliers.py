@@ -188,6 +188,9 @@ class Multipliers(Method):
     def _coupling(self, problem: Problem, j: int, point: Point, c: Array) -> Coupling:
         term, y, step = problem.nonsmooth[j], point.multipliers[j], problem.scales.steps[j]
         adapts = self.step_size is None
+        # The line search follows the guide's kinks, so its stiffness costs no Newton steps.
+        if adapts and j == problem.guide and (problem.dense or term.function.traits.separable):
+            c = jnp.full_like(c, stiffest(c))
         if not self._penalises(term):
             return Coupling(
                 term.function, y, jnp.minimum(c, stiffest(c)) / step if adapts else c, step
