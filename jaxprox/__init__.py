@@ -16,6 +16,7 @@ from jaxprox.methods.bregman_ppm import BregmanPPM
 from jaxprox.methods.constraint_distribution import ConstraintDistribution
 from jaxprox.methods.multipliers import PPMOM1, Multipliers
 from jaxprox.methods.parallel_ppm import ParallelPPM
+from jaxprox.methods.variable_distribution import PVD, PVT
 from jaxprox.models import traffic
 from jaxprox.parallel import subsets
 from jaxprox.parallel.devices import batched
@@ -28,6 +29,8 @@ __version__ = "0.1.0"
 __all__ = [
     "L1",
     "PPMOM1",
+    "PVD",
+    "PVT",
     "Box",
     "BregmanPPM",
     "ConstraintDistribution",

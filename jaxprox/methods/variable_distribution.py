@@ -1,0 +1,127 @@
+"""Parallel variable distribution (Solodov) and transformation (Pang and Xia, section 2)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.driver import Report
+from jaxprox.core.options import Options
+from jaxprox.inner.certificates import diagnosed
+from jaxprox.inner.descent import SmoothPart
+from jaxprox.inner.optimality import assess
+from jaxprox.inner.problem import Point, Problem
+from jaxprox.methods.base import Method
+from jaxprox.methods.subproblem import SHARE
+from jaxprox.methods.subspace_method import Base, SubspaceMethod, unless_escaping
+
+
+class _State(NamedTuple):
+    base: Base
+    report: Report[Point]
+
+
+class PVT(SubspaceMethod):
+    """Minimise a smooth f over p subspaces `x + Aₗy` at once, then over the span of the results.
+
+    f need not be convex. `SOLVED` then means that the point is stationary.
+
+    Args:
+        blocks: A count, "leaves" for one block for each leaf of the variables, or masks as
+            `partial_prox` takes them. Masks may overlap, and must cover every variable.
+        bases: In place of blocks, the matrices Aₗ, each with a row for each variable. It may also
+            be a function from the step's number to such matrices.
+        key: A random key or a seed. With it, the blocks are those of a random orthogonal basis,
+            which is drawn anew at each step.
+        directions: What is added to every subspace: the "quasi-newton" direction, the "gradient",
+            or None. With None, strongly coupled subspaces converge slowly.
+        synchronise: The best point in the "span" of x and the candidates, or the "best" candidate.
+        criterion: When a subproblem's gradient is short enough, given the allowance ε. "relative"
+            is `ε ‖Aₗᵀ∇f(x)‖`. "absolute" is ε, and a number is divided by `(step + 1)^1.5`.
+        inexactness: ε, as a number or a schedule. Zero solves the subproblems exactly.
+        descent_steps: The most quasi-Newton steps on a subproblem, whatever the criterion.
+        local_steps: How many subproblems a processor solves, each from the result of its last,
+            before it reports.
+        memory: How many steps the quasi-Newton direction remembers. The default is all of them
+            (BFGS) for up to 256 variables, and otherwise 10.
+
+    Example:
+        >>> f = jp.Smooth(lambda x: jnp.sum(jnp.cosh(x - jnp.arange(4.0))))
+        >>> jp.solve(f, jnp.ones(4), jp.PVT(2, key=0)).x[1:].round(6).tolist()
+        [1.0, 2.0, 3.0]
+    """
+
+    def bind(self, problem: Problem) -> Method:
+        if problem.nonsmooth:
+            names = ", ".join(type(term.function).__name__ for term in problem.nonsmooth)
+            raise ValueError(
+                f"{type(self).__name__} needs a smooth f, but it has the nonsmooth terms {names}. "
+                "Use jp.EnvelopePVT, or let jp.solve choose the method"
+            )
+        return super().bind(problem)
+
+    def init(self, problem: Problem, start: Point, options: Options) -> _State:
+        report, threshold = assess(problem, start, options.tolerance)
+        objective = SmoothPart(problem)
+        inverse = self.first_inverse(objective.metric)
+        return _State(Base(objective.at(start.x), inverse, jnp.int32(0), SHARE * threshold), report)
+
+    def step(self, problem: Problem, state: _State, options: Options) -> _State:
+        start = state.base.sample
+        problem = problem.rescaled(start.x, start.gradient)
+        base = self.advance(SmoothPart(problem), state.base, options)
+        point = Point(base.sample.x, ())
+        report, threshold = assess(problem, point, options.tolerance)
+        report = unless_escaping(report, start, base.sample)
+        far: Array = jnp.linalg.norm(point.x) > 2 * jnp.linalg.norm(start.x)
+        report = diagnosed(problem, report, point, Point(start.x, ()), far)
+        return _State(base._replace(floor=SHARE * threshold), report)
+
+
+class PVD(PVT):
+    """Minimise a smooth f over each block and one step length for each other block, all at once.
+
+    Solodov's Algorithm 1 is `inexactness=0`. Algorithm 2 is `criterion="relative"` for his
+    tolerance (10), or `"absolute"` for (9). Algorithm 3 is a small `descent_steps`.
+
+    Args:
+        directions: Along what the other blocks move: their part of the "quasi-newton" direction,
+            or of the "gradient".
+        synchronise: The best point in the affine "hull" of x and the candidates, or the "best"
+            candidate. "nonmonotone" takes each block from its own candidate if rule (18) allows,
+            even if that is worse than all of them.
+
+    The other arguments are those of `PVT`.
+
+    Example:
+        >>> f = jp.Smooth(lambda p: (p["a"] - 1) ** 2 + jnp.sum((p["b"] - p["a"]) ** 2))
+        >>> start = {"a": jnp.zeros(()), "b": jnp.zeros(2)}
+        >>> jp.solve(f, start, jp.PVD("leaves")).x["b"].round(6).tolist()
+        [1.0, 1.0]
+    """
+
+    synchronisations: ClassVar[tuple[str, ...]] = ("hull", "best", "nonmonotone")
+    forget_me_not: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        blocks: Any,
+        *,
+        directions: str = "quasi-newton",
+        synchronise: str = "hull",
+        criterion: str = "relative",
+        inexactness: Any = 0.1,
+        descent_steps: int | None = None,
+        local_steps: int = 1,
+        memory: int | None = None,
+    ) -> None:
+        super().__init__(
+            blocks,
+            directions=directions,
+            synchronise=synchronise,
+            criterion=criterion,
+            inexactness=inexactness,
+            descent_steps=descent_steps,
+            local_steps=local_steps,
+            memory=memory,
+        )
