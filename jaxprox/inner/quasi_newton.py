@@ -64,7 +64,7 @@ class _Full(Inverse):
     def _learn(self, move: Array, change: Array, sound: Array) -> Inverse:
         image = self.matrix @ change
         energy = change @ image
-        # BFGS soon shrinks a matrix that is too large, but is slow to enlarge one that is too small.
+        # BFGS soon shrinks a matrix that is too large, but is slow to enlarge a small one.
         growth = jnp.where(sound, 1 / jnp.clip(energy, _LEAST_BEND, 1), 1)
         half = jnp.outer(move, (1 + growth * energy) / 2 * move - growth * image)
         return _Full(growth * self.matrix + (half + half.T))
