@@ -2,6 +2,10 @@
 
 Each step is one Newton step of Mehrotra's method on a proximal subproblem centred at the current
 flows. The barrier of an origin is weighted by its supply, so that all origins converge together.
+
+A steep cost looks flat until a step floods its link. So each link's delay d is a variable of its
+own, the multiplier of `Σ x_k ≤ C(d)`, where C(d) is the flow that causes that delay. The barrier
+of this constraint warns of congestion before it comes.
 """
 
 from collections.abc import Callable
@@ -10,7 +14,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox.core.arrays import epsilon, select
@@ -18,79 +21,41 @@ from jaxprox.core.driver import Report
 from jaxprox.core.options import Options
 from jaxprox.models.traffic.network import Network
 from jaxprox.models.traffic.newton import NewtonSystem
-from jaxprox.models.traffic.problem import Assignment, Point, cost_and_slope, typical_cost
+from jaxprox.models.traffic.problem import Assignment, Point, typical_cost
 
 # A cold start puts this share of an origin's supply on each link, and this many typical costs in
-# each slack. A factor of ten either way can add half as many steps again.
-_START_FLOW, _START_SLACK = 0.1, 10.0
+# each multiplier. A start that is too small jams at the boundary.
+_START_FLOW, _START_COST = 0.1, 10.0
 # A step goes this share of the way to the boundary.
 _TO_BOUNDARY = 0.995
 # The least and the most of the barrier that a step aims to keep.
 _CENTRING = 1e-3, 0.9
-# The barrier stays above this share of the dual residual. If it fell faster, links would empty
-# before their costs were known, and take many steps to fill again.
-_BARRIER_LAG = 0.03
 # Gondzio's corrections, each of which costs a thirtieth of a step. Two save a fifth of the steps.
 _CORRECTIONS = 2
-# They pull each product of flow and slack to within this factor of the barrier.
+# They pull each product of a slack and its multiplier to within this factor of the barrier.
 _CENTRAL_BAND = 10.0
-# An empty link's cost looks flat, so a Newton step may flood it. A step is cut, to one of these
-# shares, until the error of the linearised costs is at most this many times the barrier.
-_SHARES, _MODEL_ERROR = 0.7 ** np.arange(40), 3.0
-# A cold start overloads some links, and a fourth or a sixteenth power of that says nothing of the
-# equilibrium. Costs are linearised where they are at most this many times what was predicted.
-_COST_GROWTH = 2.0
 # Rounds of refinement of each Newton direction, the first solve included.
 _ROUNDS = 2
 
 
+class Pair(NamedTuple):
+    """An array for the constraints `x_k ≥ 0`, and one for the links' constraints."""
+
+    origins: Array
+    links: Array
+
+
 class State(NamedTuple):
-    """An iterate.
+    """An iterate, or a direction.
 
     Attributes:
-        slacks: The multipliers of `flows ≥ 0`.
-        anchor: The link flows at which the costs are linearised.
+        primal: The origin flows, and each link's spare flow `C(d) − Σ x_k`.
+        dual: Their multipliers: the cost of each origin's detour by a link, and the delay d.
     """
 
-    flows: Array
+    primal: Pair
+    dual: Pair
     potentials: Array
-    slacks: Array
-    anchor: Array
-
-
-class _Move(NamedTuple):
-    flows: Array
-    potentials: Array
-    slacks: Array
-
-
-class _Linearised(NamedTuple):
-    """The tangent of each link's cost at its anchor."""
-
-    network: Network
-    anchor: Array
-    costs: Array
-    slopes: Array
-
-    def __call__(self, flows: Array) -> Array:
-        return self.costs + self.slopes * (flows - self.anchor)
-
-    def trusted(self, flows: Array, change: Array, allowed: Array) -> Array:
-        """The largest share of a change after which the tangents misprice little enough."""
-        shares = _SHARES.astype(flows.dtype)
-        trials = flows + shares[:, None] * change
-        errors = trials * jnp.abs(self.network.cost(trials) - self(trials))
-        # Links that a cold start still overloads are mispriced on purpose.
-        errors = jnp.where(jnp.isclose(self.anchor, flows, 1e-3, 0), errors, 0).sum(1)
-        return jnp.max(jnp.where(errors <= allowed, shares, shares[-1]))
-
-    def next_anchor(self, flows: Array) -> Array:
-        """The flows, cut back where they cost far more than the tangents predict."""
-        network, predicted = self.network, jnp.maximum(self(flows), self.costs)
-        ceiling = _COST_GROWTH * predicted + typical_cost(self.anchor, self.costs)
-        delay = ceiling - network.cost(jnp.zeros_like(flows))
-        load = (delay / (network.free_flow_time * network.b)) ** (1 / network.power)
-        return jnp.where(network.cost(flows) > ceiling, network.capacity * load, flows)
 
 
 class InteriorPoint(eqx.Module):
@@ -100,87 +65,124 @@ class InteriorPoint(eqx.Module):
 
     def init(self, problem: Assignment, start: Array | None, options: Options) -> State:
         """A cold start, or earlier origin flows moved towards it by as much as they are wrong."""
-        network, flows = problem.network, _START_FLOW * problem.usable * problem.supply
-        total = flows.sum(0)
-        empty = jnp.zeros_like(total)
-        anchor = _Linearised(network, total, network.cost(empty), empty).next_anchor(total)
-        slacks = jnp.full_like(flows, _START_SLACK * typical_cost(total, network.cost(anchor)))
-        cold = State(flows, jnp.zeros_like(problem.sinks), slacks, anchor)
+        network, weights = problem.network, _barrier_weights(problem)
+        empty = network.cost(jnp.zeros_like(weights.links))
+        unit = typical_cost(jnp.ones_like(empty), empty)
+        cold = State(
+            jax.tree.map(lambda weight: _START_FLOW * weight, weights),
+            jax.tree.map(lambda weight: jnp.full_like(weight, _START_COST * unit), weights),
+            jnp.zeros_like(problem.sinks),
+        )
         if start is None:
             return cold
 
         report = problem.report(start, options)
-        total, least = start.sum(0), report.point.potentials
-        slacks = jnp.maximum(network.cost(total) - problem.graph.rise(least), 0)
+        costs, least = network.cost(start.sum(0)), report.point.potentials
+        detours = jnp.maximum(costs - problem.graph.rise(least), 0)
+        warm = State(Pair(start, 0 * empty), Pair(detours, costs - empty), least)
         error = report.dual_residual + jnp.max(jnp.abs(problem.shortfall(start)) / problem.supply)
-        share = jnp.where(report.excess <= 1, 0, jnp.clip(error / _START_SLACK, epsilon(error), 1))
-        warm = State(start, least, slacks, total)
-        blend = jax.tree.map(lambda w, c: w + share * (c - w), warm, cold)
-        return select(error < 1, blend, cold)
+        share = jnp.where(report.excess <= 1, 0, jnp.maximum(error / _START_COST, epsilon(error)))
+        return select(error < 1, jax.tree.map(lambda w, c: w + share * (c - w), warm, cold), cold)
 
     def step(self, problem: Assignment, state: State, options: Options) -> State:
         """Predict, centre and correct, all with one factorisation."""
-        (flows, potentials, slacks, anchor), usable = state, problem.usable
-        model = _Linearised(problem.network, anchor, *cost_and_slope(problem.network, anchor))
-        reduced = model(flows.sum(0)) - problem.graph.rise(potentials)
-        divisor = jnp.where(usable, flows, 1)
-        stiffness = slacks / divisor + problem.proximal_weight(anchor, model.costs)
-        system = NewtonSystem.of(problem.origins, usable / stiffness, model.slopes)
-        shortfall = problem.shortfall(flows)
-
-        def direction(target: Array, rounds: int = _ROUNDS) -> _Move:
-            """The Newton direction towards `flows · slacks = target`."""
-            move = system.refined(target / divisor - reduced, shortfall, stiffness, rounds)
-            return _Move(*move, usable * ((target - slacks * move.flows) / divisor - slacks))
-
-        affine, barrier = direction(jnp.zeros_like(flows), rounds=1), jnp.sum(flows * slacks)
-        centring = jnp.maximum(
-            (_products(state, affine, _reach(state, affine)).sum() / barrier) ** 3,
-            _BARRIER_LAG * jnp.sum(flows * jnp.abs(reduced - slacks)) / barrier,
-        )
-        weights = problem.supply / jnp.sum(usable * problem.supply)
-        goal = jnp.clip(centring, *_CENTRING) * barrier * weights
-        move = _corrected(state, direction, goal, goal - affine.flows * affine.slacks)
-
-        primal, dual = _reach(state, move, _TO_BOUNDARY)
-        share = model.trusted(flows.sum(0), primal * move.flows.sum(0), _MODEL_ERROR * barrier)
-        flows += share * primal * move.flows
-        potentials += share * dual * move.potentials
-        slacks += share * dual * move.slacks
-        return State(flows, potentials, slacks, model.next_anchor(flows.sum(0)))
+        direction, weights = _newton(problem, state), _barrier_weights(problem)
+        affine = direction(jax.tree.map(jnp.zeros_like, weights), 1)
+        barrier = _total(_products(state))
+        centring = (_total(_products(_moved(state, affine))) / barrier) ** 3
+        level = jnp.clip(centring, *_CENTRING) * barrier / _total(weights)
+        goal = jax.tree.map(lambda weight: level * weight, weights)
+        target = jax.tree.map(jnp.subtract, goal, _products(affine))
+        move = _corrected(state, direction, goal, target)
+        return _moved(state, move, _reach(state, move, _TO_BOUNDARY))
 
     def report(self, problem: Assignment, state: State, options: Options) -> Report[Point]:
         """The flows, judged by true shortest routes."""
-        return problem.report(state.flows, options)
+        return problem.report(state.primal.origins, options)
 
 
-def _reach(state: State, move: _Move, share: float = 1.0) -> Array:
-    """How far the flows, and the slacks, can follow a direction: at most one."""
-    shrinking = (
-        jnp.max(jnp.where(change < 0, -change / value, 0))
-        for value, change in ((state.flows, move.flows), (state.slacks, move.slacks))
-    )
-    return share / jnp.maximum(jnp.stack(list(shrinking)), share)
+def _congestible(network: Network) -> Array:
+    rising = network.free_flow_time * network.b * network.power > 0
+    return rising & (network.capacity < jnp.inf)
 
 
-def _products(state: State, move: _Move, lengths: Array) -> Array:
-    return (state.flows + lengths[0] * move.flows) * (state.slacks + lengths[1] * move.slacks)
+def _barrier_weights(problem: Assignment) -> Pair:
+    """Zero for a constraint that is not there, whose slack then stays at zero."""
+    supply = problem.supply
+    return Pair(problem.usable * supply, _congestible(problem.network) * supply.mean())
+
+
+def _newton(problem: Assignment, state: State) -> Callable[[Pair, int], State]:
+    """Factor, and return the direction towards any products of slacks and multipliers."""
+    (flows, spare), (detours, delays), potentials = state
+    network, usable, congestible = problem.network, problem.usable, _congestible(problem.network)
+    total = flows.sum(0)
+    load = (delays / (network.free_flow_time * network.b)) ** (1 / network.power)
+    carried = jnp.where(congestible, network.capacity * load, total)
+    slopes = jnp.where(congestible, delays / (spare + carried / network.power), 0)
+    costs = network.cost(jnp.zeros_like(total)) + congestible * delays
+
+    divisor = jnp.where(usable, flows, 1)
+    stiffness = detours / divisor + problem.proximal_weight(total, costs)
+    system = NewtonSystem.of(problem.origins, usable / stiffness, slopes)
+    reduced, shortfall = costs - problem.graph.rise(potentials), problem.shortfall(flows)
+
+    def direction(target: Pair, rounds: int) -> State:
+        # The delays are eliminated: each moves by this, and by its slope times the change in flow.
+        pressure = slopes * (total - carried + target.links / delays)
+        force = target.origins / divisor - reduced - pressure
+        move = system.refined(force, shortfall, stiffness, rounds)
+        delay_move = pressure + slopes * move.flows.sum(0)
+        spare_move = congestible * ((target.links - spare * delay_move) / delays - spare)
+        detour_move = usable * ((target.origins - detours * move.flows) / divisor - detours)
+        return State(Pair(move.flows, spare_move), Pair(detour_move, delay_move), move.potentials)
+
+    return direction
+
+
+def _total(pair: Pair) -> Array:
+    return pair.origins.sum() + pair.links.sum()
+
+
+def _products(state: State) -> Pair:
+    return jax.tree.map(jnp.multiply, state.primal, state.dual)
+
+
+def _reach(state: State, move: State, share: float = 1.0) -> Array:
+    """How far the primal and the dual variables can follow a direction: at most one."""
+
+    def shrinking(values: Pair, changes: Pair) -> Array:
+        rates = (jnp.where(c < 0, -c / v, 0).max() for v, c in zip(values, changes, strict=True))
+        return jnp.maximum(*rates)
+
+    rates = jnp.stack([shrinking(state.primal, move.primal), shrinking(state.dual, move.dual)])
+    return share / jnp.maximum(rates, share)
+
+
+def _moved(state: State, move: State, lengths: Array | None = None) -> State:
+    """The state after a step of these primal and dual lengths, or else as far as it can reach."""
+    primal, dual = _reach(state, move) if lengths is None else lengths
+    spans = State(Pair(primal, primal), Pair(dual, dual), dual)
+    return jax.tree.map(lambda at, span, change: at + span * change, state, spans, move)
 
 
 def _corrected(
-    state: State, direction: Callable[[Array], _Move], goal: Array, target: Array
-) -> _Move:
+    state: State, direction: Callable[[Pair, int], State], goal: Pair, target: Pair
+) -> State:
     """The direction that goes furthest, of Mehrotra's and of Gondzio's corrections to it."""
 
-    def attempt(_: int, carry: tuple[_Move, Array, Array]) -> tuple[_Move, Array, Array]:
+    def pulled(target: Array, product: Array, goal: Array) -> Array:
+        pull = jnp.clip(product, goal / _CENTRAL_BAND, goal * _CENTRAL_BAND) - product
+        return target + jnp.maximum(pull, -_CENTRAL_BAND * goal)
+
+    def attempt(_: int, carry: tuple[State, Array, Pair]) -> tuple[State, Array, Pair]:
         best, furthest, target = carry
-        move = direction(target)
+        move = direction(target, _ROUNDS)
         reach = _reach(state, move)
         # The products that would block a somewhat longer step are the ones to correct.
-        trial = _products(state, move, jnp.minimum(1.5 * reach + 0.1, 1))
-        pull = jnp.clip(trial, goal / _CENTRAL_BAND, goal * _CENTRAL_BAND) - trial
-        target += jnp.maximum(pull, -_CENTRAL_BAND * goal)
-        return *select(reach.min() > furthest, (move, reach.min()), (best, furthest)), target
+        trial = _products(_moved(state, move, jnp.minimum(1.5 * reach + 0.1, 1)))
+        best, furthest = select(reach.min() > furthest, (move, reach.min()), (best, furthest))
+        return best, furthest, jax.tree.map(pulled, target, trial, goal)
 
-    start = _Move(*map(jnp.zeros_like, state[:3])), jnp.zeros((), goal.dtype), target
+    start = jax.tree.map(jnp.zeros_like, state), jnp.zeros_like(goal.links[0]), target
     return jax.lax.fori_loop(0, 1 + _CORRECTIONS, attempt, start)[0]
