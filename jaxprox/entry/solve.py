@@ -99,7 +99,7 @@ def _run(
     warm: WarmStart | None,
     options: Options,
 ) -> Outcome[Point]:
-    problem = Problem.of(function, layout).measured(jnp.asarray(x))
+    problem = method.measure(Problem.of(function, layout), jnp.asarray(x))
     start = problem.cold(x)
     if warm is not None:
         start = method.warm(warm.instead_of(start), x)

@@ -142,14 +142,18 @@ class Problem(eqx.Module):
             return replace(self, smooth=(*self.smooth, term), scales=scales)
         return replace(self, nonsmooth=(*self.nonsmooth, term), scales=scales)
 
-    def measured(self, x: Array) -> "Problem":
-        """With its scales as found at x, and with the constant part of a dense Hessian formed."""
-        curvature, slope = _curvature(self, x), _penalty_slope(self, x)
+    def measured(self, x: Array, curvature: Array | None = None) -> "Problem":
+        """With its scales as found at x, and with the constant part of a dense Hessian formed.
+
+        A caller that gives the Hessian's diagonal as `curvature` is spared all work on the Hessian.
+        """
+        forms_hessian, slope = self.dense and curvature is None, _penalty_slope(self, x)
+        curvature = _curvature(self, x) if curvature is None else curvature
         unit = max_norm((curvature, slope, jax.grad(self.smooth_value)(x)))
         scales = Scales(curvature, slope, _or_one(unit), _rows(self, x), curvature, ())
         problem = replace(self, scales=scales).rescaled(x)
         cached = tuple(i for i, term in enumerate(self.smooth) if is_quadratic(term))
-        if not (self.dense and cached):
+        if not (forms_hessian and cached):
             return problem
         gradient = jax.grad(lambda x: total(tuple(self.smooth[i] for i in cached), x))
         return replace(problem, hessian=matrix_of(jax.linearize(gradient, x)[1], x), cached=cached)

@@ -36,6 +36,10 @@ class Method(eqx.Module):
         """How many subproblems a step vectorises, once bound. A batch is chunked to suit."""
         return 1
 
+    def measure(self, problem: Problem, x: Array) -> Problem:
+        """The problem measured at the start, with no more work than this method needs."""
+        return problem.measured(x)
+
     def warm(self, start: Point, x0: Array) -> Point:
         """An earlier solution, made fit to start from."""
         return start
