@@ -1,15 +1,11 @@
 """Penalties that keep the variables positive."""
 
-from collections.abc import Iterator
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import PyTree, as_arrays
-from jaxprox.core.checks import Requirement, nonnegative
 from jaxprox.core.roots import increasing_root
-from jaxprox.functions.base import Function, Traits
+from jaxprox.functions.parameters import Weighted
 
 
 def barrier_step(x: Array, step: Array) -> Array:
@@ -20,18 +16,8 @@ def barrier_step(x: Array, step: Array) -> Array:
     return jnp.where(x < 0, step / larger, larger)
 
 
-class Barrier(Function):
-    """A sum over positive variables, whose weight is a scalar, an array or a pytree prefix."""
-
-    weight: PyTree
-    traits: ClassVar[Traits] = Traits(separable=True)
-    coordinatewise: ClassVar[tuple[str, ...]] = ("weight",)
-
-    def __init__(self, weight: PyTree = 1.0) -> None:
-        self.weight = as_arrays(weight, f"{type(self).__name__}: weight")
-
-    def requirements(self) -> Iterator[Requirement]:
-        yield nonnegative(self.weight, "weight")
+class Barrier(Weighted):
+    """A sum over positive variables."""
 
     def _unless_idle(self, x: Array, y: Array) -> Array:
         """y where there is a weight. With none, all that remains is the constraint `x ≥ 0`."""

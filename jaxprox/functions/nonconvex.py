@@ -3,7 +3,6 @@
 Where several points are nearest, the prox returns one of them: ties go to the earlier entry.
 """
 
-from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprox.core.arrays import PyTree, as_arrays
-from jaxprox.core.checks import Requirement, check_count, nonnegative
+from jaxprox.core.checks import check_count
 from jaxprox.functions.balls import Round
 from jaxprox.functions.base import Function, Traits, indicator
 from jaxprox.functions.euclidean import polar
+from jaxprox.functions.parameters import Weighted
 from jaxprox.functions.simplices import Simplex, project_simplex
 from jaxprox.functions.spectra import map_singular_values, singular_values
 from jaxprox.functions.spectral import OfMatrix
@@ -33,7 +32,7 @@ def _at_most_nonzero(x: Array, k: int) -> Array:
     return jnp.where(jnp.count_nonzero(x) <= k, 0, jnp.inf).astype(x.dtype)
 
 
-class L0(Function):
+class L0(Weighted):
     """The sum of `weightᵢ` over the nonzero entries. Its prox is hard thresholding.
 
     Example:
@@ -41,15 +40,7 @@ class L0(Function):
         [3.0, 0.0]
     """
 
-    weight: PyTree
     traits: ClassVar[Traits] = Traits(convex=False, separable=True)
-    coordinatewise: ClassVar[tuple[str, ...]] = ("weight",)
-
-    def __init__(self, weight: PyTree = 1.0) -> None:
-        self.weight = as_arrays(weight, "L0: weight")
-
-    def requirements(self) -> Iterator[Requirement]:
-        yield nonnegative(self.weight, "weight")
 
     def evaluate(self, x: Array) -> Array:
         return jnp.sum(self.weight * (x != 0))

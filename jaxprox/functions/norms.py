@@ -5,13 +5,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxprox.core.arrays import PyTree, as_array, as_arrays
+from jaxprox.core.arrays import PyTree, as_arrays
 from jaxprox.core.checks import Requirement, nonnegative
 from jaxprox.functions.base import Function, Traits
 from jaxprox.functions.euclidean import polar, shrink, shrink_unevenly
-from jaxprox.functions.parameters import Parametric
+from jaxprox.functions.parameters import Penalty, Weighted
 from jaxprox.functions.simplices import water_level
 
 
@@ -20,23 +19,13 @@ def soft_threshold(x: Array, threshold: Array) -> Array:
     return jnp.where(jnp.abs(x) < threshold, 0, x - jnp.sign(x) * threshold)
 
 
-class L1(Function):
+class L1(Weighted):
     """`Σ weightᵢ |xᵢ|`. The weight is a scalar, an array or a pytree prefix.
 
     Example:
         >>> jp.L1(1.0).prox([3.0, -0.5], 1.0).tolist()
         [2.0, 0.0]
     """
-
-    weight: PyTree
-    traits: ClassVar[Traits] = Traits(separable=True)
-    coordinatewise: ClassVar[tuple[str, ...]] = ("weight",)
-
-    def __init__(self, weight: PyTree = 1.0) -> None:
-        self.weight = as_arrays(weight, "L1: weight")
-
-    def requirements(self) -> Iterator[Requirement]:
-        yield nonnegative(self.weight, "weight")
 
     def evaluate(self, x: Array) -> Array:
         return jnp.sum(self.weight * x * jnp.sign(x))
@@ -45,7 +34,7 @@ class L1(Function):
         return soft_threshold(x, c * self.weight)
 
 
-class SquaredL2(Function):
+class SquaredL2(Weighted):
     """`½ Σ weightᵢ xᵢ²`, the ridge penalty. The weight is a scalar, an array or a pytree prefix.
 
     Example:
@@ -53,15 +42,7 @@ class SquaredL2(Function):
         [2.0, -1.0]
     """
 
-    weight: PyTree
     traits: ClassVar[Traits] = Traits(smooth=True, quadratic=True, separable=True)
-    coordinatewise: ClassVar[tuple[str, ...]] = ("weight",)
-
-    def __init__(self, weight: PyTree = 1.0) -> None:
-        self.weight = as_arrays(weight, "SquaredL2: weight")
-
-    def requirements(self) -> Iterator[Requirement]:
-        yield nonnegative(self.weight, "weight")
 
     def evaluate(self, x: Array) -> Array:
         return 0.5 * jnp.sum(self.weight * x**2)
@@ -96,19 +77,6 @@ class ElasticNet(Function):
 
     def proximal(self, x: Array, c: Array) -> Array:
         return soft_threshold(x, c * self.l1) / (1 + c * self.l2)
-
-
-class Penalty(Parametric):
-    """A function with one nonnegative scalar weight."""
-
-    weight: Array
-    scalars: ClassVar[tuple[str, ...]] = ("weight",)
-
-    def __init__(self, weight: ArrayLike = 1.0) -> None:
-        self.weight = as_array(weight, f"{type(self).__name__}: weight")
-
-    def requirements(self) -> Iterator[Requirement]:
-        yield nonnegative(self.weight, "weight")
 
 
 class L2(Penalty):

@@ -13,7 +13,7 @@ from jaxprox.core.arrays import as_array
 from jaxprox.core.checks import Requirement, enforce, nonnegative, positive
 from jaxprox.core.layout import Layout
 from jaxprox.functions.base import Function, Traits, indicator
-from jaxprox.functions.norms import Penalty
+from jaxprox.functions.parameters import Penalty
 from jaxprox.functions.simplices import water_level
 from jaxprox.functions.taut_string import isotonic, taut_string
 

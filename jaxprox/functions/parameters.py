@@ -1,13 +1,16 @@
-"""Checks that the entries of the catalogue share, on their parameters and on their variables."""
+"""The kinds of parameter that entries of the catalogue share, and the checks on them."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxprox.core.arrays import PyTree
-from jaxprox.core.checks import Requirement, each
+from jaxprox.core.arrays import PyTree, as_array, as_arrays
+from jaxprox.core.checks import Requirement, each, nonnegative
 from jaxprox.core.layout import Layout
-from jaxprox.functions.base import Function
+from jaxprox.functions.base import Function, Traits
 
 
 class Parametric(Function):
@@ -21,6 +24,33 @@ class Parametric(Function):
     def bind(self, layout: Layout) -> Function:
         check_scalars(self, *self.scalars)
         return super().bind(layout)
+
+
+class Penalty(Parametric):
+    """A function with one nonnegative scalar weight."""
+
+    weight: Array
+    scalars: ClassVar[tuple[str, ...]] = ("weight",)
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = as_array(weight, f"{type(self).__name__}: weight")
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield nonnegative(self.weight, "weight")
+
+
+class Weighted(Function):
+    """A sum over the coordinates, whose weight is a scalar, an array or a pytree prefix."""
+
+    weight: PyTree
+    traits: ClassVar[Traits] = Traits(separable=True)
+    coordinatewise: ClassVar[tuple[str, ...]] = ("weight",)
+
+    def __init__(self, weight: PyTree = 1.0) -> None:
+        self.weight = as_arrays(weight, f"{type(self).__name__}: weight")
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield nonnegative(self.weight, "weight")
 
 
 def check_scalars(function: Function, *names: str) -> None:

@@ -14,7 +14,7 @@ from jaxprox.core.checks import Requirement, nonnegative, positive
 from jaxprox.core.layout import Layout
 from jaxprox.functions.barriers import barrier_step
 from jaxprox.functions.base import Function, Traits, indicator
-from jaxprox.functions.parameters import Parametric, matrix_shape
+from jaxprox.functions.parameters import Parametric, Penalty, matrix_shape
 from jaxprox.functions.simplices import project_simplex
 from jaxprox.functions.spectra import (
     map_eigenvalues,
@@ -35,22 +35,13 @@ class OfMatrix(Parametric):
         return replace(super().bind(layout), shape=shape)
 
 
-class Nuclear(OfMatrix):
+class Nuclear(Penalty, OfMatrix):
     """`weight` times the sum of the singular values of a matrix.
 
     Example:
         >>> jnp.diag(jp.Nuclear(1.0).prox(np.diag([3.0, 0.5]), 1.0)).round(6).tolist()
         [2.0, 0.0]
     """
-
-    weight: Array
-    scalars: ClassVar[tuple[str, ...]] = ("weight",)
-
-    def __init__(self, weight: ArrayLike = 1.0) -> None:
-        self.weight = as_array(weight, "Nuclear: weight")
-
-    def requirements(self) -> Iterator[Requirement]:
-        yield nonnegative(self.weight, "weight")
 
     def evaluate(self, x: Array) -> Array:
         return self.weight * nuclear_norm(x.reshape(self.shape))
@@ -117,7 +108,7 @@ class PSDCone(OfMatrix):
         return map_eigenvalues(clip, x.reshape(self.shape)).ravel()
 
 
-class LogDet(OfMatrix):
+class LogDet(Penalty, OfMatrix):
     """`−weight · log det X`, on the symmetric positive definite matrices.
 
     Example:
@@ -125,12 +116,7 @@ class LogDet(OfMatrix):
         [2.0, 1.0]
     """
 
-    weight: Array
-    scalars: ClassVar[tuple[str, ...]] = ("weight",)
     square: ClassVar[bool] = True
-
-    def __init__(self, weight: ArrayLike = 1.0) -> None:
-        self.weight = as_array(weight, "LogDet: weight")
 
     def requirements(self) -> Iterator[Requirement]:
         yield positive(self.weight, "weight")

@@ -124,6 +124,14 @@ def test_a_given_step_size_makes_it_the_last_link_of_a_chain():
     assert_allclose(x, reference(lambda x: 0.1 * cp.norm1(x)), atol=1e-6)
 
 
+def test_a_skipped_nan_gradient_harms_nothing():
+    optimizer = jp.optax.proximal(optax.apply_if_finite(optax.adam(0.1), 3), jp.Nonnegative())
+    _, state = train(optimizer, 1)
+    updates, state = jax.jit(optimizer.update)(np.full(6, np.nan), state, START)
+    assert_array_equal(updates, 0)
+    assert np.isfinite(state.unit_momenta).all()
+
+
 def test_a_nonconvex_set_gives_iterative_hard_thresholding():
     x, _ = train(jp.optax.proximal(optax.sgd(0.1), jp.KSparse(3)), 1000)
     assert_allclose(x[::2], np.linalg.lstsq(A[:, ::2], B)[0], atol=1e-6)
@@ -252,8 +260,8 @@ def test_an_equinox_model_trains():
 def test_stored_states_keep_their_structure():
     """Checkpoints find arrays by these paths, so no release may change them."""
     params = {"w": jnp.ones(2, jnp.float32)}
-    optimizer = jp.optax.mirror(optax.trace(0.9), jp.bregman.Entropy())
-    optimizer = jp.optax.partial_proximal(jp.optax.proximal(optimizer, jp.L1()))
+    optimizer = jp.optax.mirror(jp.optax.proximal(optax.trace(0.9), jp.L1()), jp.bregman.Entropy())
+    optimizer = jp.optax.partial_proximal(optimizer)
     optimizer = jp.optax.constrained(optimizer, jp.Inequality(lambda p: {"cap": p["w"] - 1}))
     state = optimizer.init(params)
     for stored in state, jax.eval_shape(optimizer.update, params, state, params)[1]:
@@ -264,10 +272,10 @@ def test_stored_states_keep_their_structure():
             (".violation", "float32", ()),
             (".inner_state.count", "int32", ()),
             (".inner_state.anchor['w']", "float32", (2,)),
-            (".inner_state.inner_state.count", "int32", ()),
-            (".inner_state.inner_state.unit_momenta[0]['w']", "float32", (2,)),
-            (".inner_state.inner_state.inner_state.slopes['w']", "float32", (2,)),
-            (".inner_state.inner_state.inner_state.inner_state.trace['w']", "float32", (2,)),
+            (".inner_state.inner_state.slopes['w']", "float32", (2,)),
+            (".inner_state" * 3 + ".count", "int32", ()),
+            (".inner_state" * 3 + ".unit_momenta[0]['w']", "float32", (2,)),
+            (".inner_state" * 4 + ".trace['w']", "float32", (2,)),
         ]
 
 

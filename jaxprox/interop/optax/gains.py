@@ -9,6 +9,7 @@ true ones, and given the momentum that they would have built, it moves by the ga
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -29,13 +30,15 @@ _MOMENTUM = {
     "TraceState": "trace",
     "EmaState": "ema",
 }
-# An optimiser that mixes coordinates or searches along a line has no gain for each.
-_UNMEASURABLE = (
-    "ScaleByLBFGSState",
-    "ScaleByBacktrackingLinesearchState",
-    "ScaleByZoomLinesearchState",
-    "MuonState",
-    "MultiStepsState",
+# States that scale a step, and add nothing to it.
+_SCALING = (
+    "FactoredState",
+    "ScaleByAdaDeltaState",
+    "ScaleByRmsState",
+    "ScaleByRmsWithCountState",
+    "ScaleByRssState",
+    "ScaleByRStdDevState",
+    "ScaleByRStdDevWithCountState",
 )
 
 
@@ -43,19 +46,25 @@ def _kind(node: Any) -> str:
     return type(node).__name__
 
 
-def _is_known(node: Any) -> bool:
-    return _kind(node) in (*_MOMENTUM, *_UNMEASURABLE)
+def _has_momentum(node: Any) -> bool:
+    return _kind(node) in _MOMENTUM
+
+
+def check_measurable(state: optax.OptState) -> None:
+    """Refuse an optimiser with arrays of unknown meaning, whose gains would be silently wrong."""
+    known = (*_MOMENTUM, *_SCALING)
+    for path, node in jax.tree.leaves_with_path(state, is_leaf=lambda node: _kind(node) in known):
+        if eqx.is_inexact_array(node) and node.ndim > 0:
+            raise ValueError(
+                "proximal: cannot measure the step sizes of an optimizer that keeps "
+                f"state{jax.tree_util.keystr(path)}; pass step_size, or if that is a wrapper such "
+                "as optax.MultiSteps, put it outside proximal"
+            )
 
 
 def momenta_of(state: optax.OptState) -> tuple[PyTree, ...]:
     """The momenta anywhere in an optimiser's state, each shaped like the parameters."""
-    nodes = list(filter(_is_known, jax.tree.leaves(state, is_leaf=_is_known)))
-    for node in nodes:
-        if _kind(node) in _UNMEASURABLE:
-            raise ValueError(
-                f"proximal: an optimizer with a {_kind(node)} has no step size for each "
-                "coordinate; pass step_size, or put optax.MultiSteps outside proximal"
-            )
+    nodes = filter(_has_momentum, jax.tree.leaves(state, is_leaf=_has_momentum))
     return tuple(getattr(node, _MOMENTUM[_kind(node)]) for node in nodes)
 
 
@@ -63,11 +72,11 @@ def _with_momenta(state: optax.OptState, momenta: tuple[PyTree, ...]) -> optax.O
     remaining = iter(momenta)
 
     def swap(node: Any) -> Any:
-        return (
-            node._replace(**{_MOMENTUM[_kind(node)]: next(remaining)}) if _is_known(node) else node
-        )
+        if not _has_momentum(node):
+            return node
+        return node._replace(**{_MOMENTUM[_kind(node)]: next(remaining)})
 
-    return jax.tree.map(swap, state, is_leaf=_is_known)
+    return jax.tree.map(swap, state, is_leaf=_has_momentum)
 
 
 def _combine(
@@ -79,6 +88,14 @@ def _combine(
         return jax.tree.map(lambda array: operation(array, size).astype(array.dtype), part)
 
     return tuple(jax.tree.map(apply, sizes, momentum) for momentum in momenta)
+
+
+def _size(grad: Array) -> Array:
+    """A magnitude to divide by. An optimiser may skip a gradient that is not finite, and go on."""
+    least = jnp.finfo(grad.dtype).tiny ** 0.5
+    return jnp.where(jnp.isfinite(grad), jnp.maximum(jnp.abs(grad), least), least).astype(
+        grad.dtype
+    )
 
 
 def measure_gains(
@@ -94,7 +111,7 @@ def measure_gains(
     Args:
         unit_momenta: What `momenta_of(state)` would be, had every gradient so far been one.
     """
-    sizes = jax.tree.map(lambda g: jnp.maximum(jnp.abs(g), jnp.finfo(g.dtype).tiny ** 0.5), grads)
+    sizes = jax.tree.map(_size, grads)
     # Weight decay cancels between the two signs, unless it drowns the gradient in its rounding.
     weights = jax.tree.map(
         lambda x, size: jnp.where(size > 64 * jnp.finfo(x.dtype).eps * jnp.abs(x), x, 0),

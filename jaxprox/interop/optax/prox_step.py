@@ -18,7 +18,7 @@ from jaxprox.functions.groups import GroupL2
 from jaxprox.functions.nonconvex import KSparse
 from jaxprox.functions.norms import L2
 from jaxprox.functions.separable import SeparableSum, SliceSum
-from jaxprox.interop.optax.gains import measure_gains, momenta_of
+from jaxprox.interop.optax.gains import check_measurable, measure_gains, momenta_of
 from jaxprox.interop.optax.wrapping import (
     Optimizer,
     Schedule,
@@ -65,7 +65,7 @@ def proximal(
             either from the parameters.
         strength: A factor on f, or a schedule of it.
         step_size: The prox's c, or a schedule of it, in place of the measured one. An optimiser
-            that mixes coordinates, such as L-BFGS or Muon, needs it.
+            whose steps cannot be measured, such as L-BFGS or Muon, raises without it.
 
     Example:
         >>> optimizer = jp.optax.proximal(optax.sgd(0.5), jp.L1(1.0))
@@ -82,8 +82,10 @@ def proximal(
 
     def init(params: PyTree) -> ProximalState:
         state = inner.init(params)
-        units = () if given else jax.tree.map(jnp.zeros_like, momenta_of(state))
-        return ProximalState(first_count(), units, state)
+        if given:
+            return ProximalState(first_count(), (), state)
+        check_measurable(state)
+        return ProximalState(first_count(), jax.tree.map(jnp.zeros_like, momenta_of(state)), state)
 
     def update(
         updates: PyTree, state: ProximalState, params: PyTree = None, **extra: Any
