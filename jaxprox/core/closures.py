@@ -88,7 +88,10 @@ class Closure(eqx.Module):
         self.captured = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         self.dtypes = tuple(variable.aval.dtype for variable in closed.jaxpr.constvars)
         shapes, structure = jax.tree.flatten(results)
-        self.program = _Program(closed.jaxpr, (structure, tuple(shapes)))
+        # Newer versions of JAX keep the captured arrays in the jaxpr. Without them it takes inputs.
+        jaxpr: Any = closed.jaxpr
+        jaxpr = jaxpr.with_consts([]) if hasattr(jaxpr, "with_consts") else jaxpr
+        self.program = _Program(jaxpr, (structure, tuple(shapes)))
 
     @property
     def result(self) -> PyTree:
@@ -98,7 +101,8 @@ class Closure(eqx.Module):
     def __call__(self, *args: Array) -> PyTree:
         # A function that holds this closure may have been cast, and the program's types are fixed.
         captured = [cast(c, dtype) for c, dtype in zip(self.captured, self.dtypes, strict=True)]
-        leaves = jax.core.eval_jaxpr(self.program.jaxpr, captured, *args)
+        jaxpr, count = self.program.jaxpr, len(self.program.jaxpr.constvars)
+        leaves = jax.core.eval_jaxpr(jaxpr, captured[:count], *captured[count:], *args)
         return jax.tree.unflatten(self.program.results[0], leaves)
 
 
