@@ -18,11 +18,10 @@ from jaxprox.core.linear import Dense
 from jaxprox.core.options import full_precision
 from jaxprox.core.solution import Solution
 from jaxprox.qp.interior import Setting, central_point
-from jaxprox.qp.newton import condensed_solver
+from jaxprox.qp.newton import NewtonSystem, Pair
 from jaxprox.qp.program import Matrices, Point, Program, Sides, both_sides, net
 from jaxprox.qp.scaling import Units
 from jaxprox_kernels.chunks import chunked
-from jaxprox_kernels.reductions import summarise
 
 SolutionT = TypeVar("SolutionT", bound=Solution)
 
@@ -32,13 +31,6 @@ _DAMPING = {4: 1e-3, 8: 1e-8}
 _ACCURACY = {4: 1e-5, 8: 1e-9}
 # Rounds of refinement. A system that they do not solve to the root of that accuracy is singular.
 _ROUNDS = 16
-
-
-class Pair(NamedTuple):
-    """The variables and the multipliers of the rows, or a change in them."""
-
-    x: Array
-    w: Array
 
 
 class Optimality(Conditions):
@@ -160,22 +152,21 @@ def _least_squares(
     width = rhs.x.dtype.itemsize
     proximal = epsilon(rhs.x) / _DAMPING[width] * units.gradient / units.x
     weights = held / _DAMPING[width] * units.multiplier / units.row
-    solve = condensed_solver(matrices, proximal, weights + stiffness, units.gradient)
+    system = NewtonSystem.of(matrices, proximal, weights + stiffness, units)
     wanted = Pair(rhs.x, jnp.where(held, rhs.w, 0))
 
-    def size(pair: Pair) -> Array:
-        return jnp.maximum(*summarise([abs(pair.x) / units.gradient, abs(pair.w) / units.row]))
-
     def refine(state: _Refinement) -> _Refinement:
-        dx = solve(state.residual.x + matrices.combine(weights * state.residual.w))
-        correction = Pair(dx, weights * (matrices.rows(dx) - state.residual.w))
+        dx, dw = system.inverse(state.residual)
+        correction = Pair(dx, jnp.where(held, dw, 0))
         x, w = jax.tree.map(jnp.add, state.solution, correction)
         rows = matrices.rows(x)
         force = matrices.curve(x) + matrices.combine(w + stiffness * rows)
         residual = Pair(wanted.x - force, jnp.where(held, wanted.w - rows, 0))
-        return _Refinement(Pair(x, w), correction, residual, size(residual), state.rounds + 1)
+        return _Refinement(
+            Pair(x, w), correction, residual, system.size(residual), state.rounds + 1
+        )
 
-    zero, scale = jax.tree.map(jnp.zeros_like, rhs), size(wanted)
+    zero, scale = jax.tree.map(jnp.zeros_like, rhs), system.size(wanted)
     state = jax.lax.while_loop(
         lambda state: (state.error > _ACCURACY[width] * scale) & (state.rounds < _ROUNDS),
         refine,

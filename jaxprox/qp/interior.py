@@ -16,7 +16,7 @@ from jaxprox.core.driver import UNDECIDED, Report
 from jaxprox.core.options import Options
 from jaxprox.core.solution import Status
 from jaxprox.qp import certificates
-from jaxprox.qp.newton import NewtonSystem
+from jaxprox.qp.newton import NewtonSystem, Pair
 from jaxprox.qp.program import Point, Program, Sides, both_sides, net
 from jaxprox.qp.residuals import Judge, Measured, nonzero
 from jaxprox.qp.scaling import Units, equilibrate
@@ -197,7 +197,8 @@ def _advance(
     proximal = caution * _PRIMAL_WEIGHT[width] * tilt * units.gradient / units.x
     softness = caution * _DUAL_WEIGHT[width] / tilt * units.row / units.multiplier
     weights = sides.present / (softness + slack / divisor)
-    system = NewtonSystem.of(matrices, proximal, weights, units.gradient)
+    system = NewtonSystem.of(matrices, proximal, weights[0] + weights[1], units)
+    shares = weights / nonzero(system.weights)
     accuracy = _FORCING * jnp.maximum(steepest, mean / units.cost)
 
     def newton(corrects: Array, predicted: _Direction) -> _Direction:
@@ -206,9 +207,12 @@ def _advance(
         centring = corrects * jnp.minimum(reached / nonzero(total), 1) ** 3
         target = jnp.maximum(centring * mean, barrier)
         surplus = inside * (z * slack + move.z * move.slack - target)
-        dx, dz, left = system.solve(-gradient, surplus / divisor - violation, accuracy)
+        # The two sides of a row enter the system as one, and its dw is then divided between them.
+        shift = jnp.where(sides.present, surplus / divisor - violation, 0)
+        (dx, dw), left = system.solve(Pair(-gradient, net(shares * shift)), accuracy)
+        dz = shares * both_sides(dw) - weights[0] * shares[1] * (shift[0] + shift[1])
         move = Iterate(dx, dz, -(surplus + slack * dz) / divisor)
-        return _Direction(move, _reach(iterate, move, inside), left + proximal * dx)
+        return _Direction(move, _reach(iterate, move, inside), left.x + proximal * dx)
 
     # A loop, so that the predictor and the corrector are compiled as one.
     still = _Direction(

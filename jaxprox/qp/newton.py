@@ -1,9 +1,9 @@
 """The linear system behind every interior-point step and every derivative.
 
-    (P + diag(proximal)) dx + Cᵀ net(dz) = force
-              ±C dx − dz / weight       = shift      for each side of a row
+    (P + diag(proximal)) dx + Cᵀ dw     = force
+                       C dx − dw/weights = shift
 
-Eliminating dz leaves `P + diag(proximal) + Cᵀ diag(weights) C`, which is positive definite.
+It is quasi-definite. A row of weight zero is absent, and its dw is zero.
 """
 
 from collections.abc import Callable
@@ -13,126 +13,151 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import epsilon
-from jaxprox.qp.program import Matrices, both_sides, net
-from jaxprox_kernels.krylov import conjugate_gradient
+from jaxprox.core.arrays import epsilon, replace
+from jaxprox.qp.program import Matrices
+from jaxprox.qp.scaling import Units
+from jaxprox_kernels.krylov import minres
 from jaxprox_kernels.reductions import summarise
 
-Solver = Callable[[Array], Array]
-
-# Rounding units of its own size that are added to the diagonal, so that pivots stay positive.
+# Rounding units of its own size that are added to the diagonal, so that pivots keep their signs.
 _PIVOT_GUARD = 8
 # Refinement goes on while a round shrinks the error by this factor, up to a number of rounds.
 _REFINEMENT_GAIN = 0.5
 _REFINEMENT_ROUNDS = 8
-# Each round of conjugate gradients shrinks the error by this factor, or ends after so many steps.
-_KRYLOV_GAIN = 1e-4
+# Each round of MINRES shrinks the error by this factor, or ends after so many steps.
+_KRYLOV_GAIN = 1e-5
 _KRYLOV_STEPS = 2000
+# The share of the rows' natural curvature that its scaling grants to the variables.
+_SUPPORT = 0.1
+
+
+class Pair(NamedTuple):
+    """A vector with an entry for each variable, and one with an entry for each row."""
+
+    x: Array
+    w: Array
+
+
+Solver = Callable[[Pair], Pair]
 
 
 class _Refinement(NamedTuple):
-    dx: Array
-    dz: Array
-    residual: Array
+    solution: Pair
+    residual: Pair
     error: Array
-    gaining: Array
+    gaining: Array | bool
     rounds: Array
 
 
 class NewtonSystem(NamedTuple):
-    """The system above, factored.
-
-    Attributes:
-        weights: Of shape (2, rows), and zero for a side that is absent.
-        unit: The natural size of each entry of `force`.
-    """
+    """The system above, with an approximate inverse that maps `(force, shift)` to `(dx, dw)`."""
 
     matrices: Matrices
     proximal: Array
     weights: Array
-    unit: Array
-    condensed: Solver
+    units: Units
+    inverse: Solver
 
     @staticmethod
-    def of(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> "NewtonSystem":
-        solver = condensed_solver(matrices, proximal, weights[0] + weights[1], unit)
-        return NewtonSystem(matrices, proximal, weights, unit, solver)
+    def of(matrices: Matrices, proximal: Array, weights: Array, units: Units) -> "NewtonSystem":
+        if matrices.dense:
+            inverse = _dense_inverse(matrices, proximal, weights)
+        else:
+            inverse = _sparse_inverse(matrices, proximal, weights, units)
+        return NewtonSystem(matrices, proximal, weights, units, inverse)
 
-    def solve(
-        self, force: Array, shift: Array, accuracy: Array | float
-    ) -> tuple[Array, Array, Array]:
-        """dx, dz and the first equation's residual, refined down to `accuracy` in its units.
+    def size(self, residual: Pair) -> Array:
+        """The max norm of a right-hand side, in natural units."""
+        scaled = [abs(residual.x) / self.units.gradient, abs(residual.w) / self.units.row]
+        return jnp.maximum(*summarise(scaled))
 
-        Large weights magnify the error of dx in dz. So dz is corrected along with dx, which keeps
-        the second equation exact, and is never computed afresh.
-        """
+    def solve(self, rhs: Pair, accuracy: Array) -> tuple[Pair, Pair]:
+        """The solution and its residual, refined until the `size` of that is at most `accuracy`."""
         matrices = self.matrices
 
         def refine(state: _Refinement) -> _Refinement:
-            correction = self.condensed(state.residual)
-            dx = state.dx + correction
-            dz = state.dz + self.weights * both_sides(matrices.rows(correction))
-            residual = force - matrices.curve(dx) - self.proximal * dx - matrices.combine(net(dz))
-            (error,) = summarise([abs(residual) / self.unit])
+            dx, dw = jax.tree.map(jnp.add, state.solution, self.inverse(state.residual))
+            force = rhs.x - matrices.curve(dx) - self.proximal * dx - matrices.combine(dw)
+            # The dense inverse takes dw from the second equation, which therefore holds.
+            shift = jnp.zeros_like(dw)
+            if not matrices.dense:
+                shift = jnp.where(
+                    self.weights > 0, rhs.w - matrices.rows(dx) + dw / self.weights, 0
+                )
+            residual = Pair(force, shift)
+            error = self.size(residual)
             gaining = (error > accuracy) & (error < _REFINEMENT_GAIN * state.error)
-            return _Refinement(dx, dz, residual, error, gaining, state.rounds + 1)
+            return _Refinement(Pair(dx, dw), residual, error, gaining, state.rounds + 1)
 
-        dz = -self.weights * shift
-        residual, unknown = force - matrices.combine(net(dz)), jnp.asarray(jnp.inf, force.dtype)
-        state = _Refinement(jnp.zeros_like(force), dz, residual, unknown, True, jnp.int32(0))  # type: ignore[arg-type]
+        zero, unknown = jax.tree.map(jnp.zeros_like, rhs), jnp.full_like(accuracy, jnp.inf)
         state = jax.lax.while_loop(
-            lambda state: state.gaining & (state.rounds < _REFINEMENT_ROUNDS), refine, state
+            lambda state: state.gaining & (state.rounds < _REFINEMENT_ROUNDS),
+            refine,
+            _Refinement(zero, rhs, unknown, True, jnp.int32(0)),
         )
-        return state.dx, state.dz, state.residual
+        return state.solution, state.residual
 
 
-def condensed_solver(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> Solver:
-    """An approximate inverse of `P + diag(proximal) + Cᵀ diag(weights) C`, to be refined."""
-    if matrices.dense:
-        return _dense_solver(matrices, proximal, weights)
-    if matrices.elimination is not None:
-        return _sparse_solver(matrices, proximal, weights)
-    return _iterative_solver(matrices, proximal, weights, unit)
-
-
-def _dense_solver(matrices: Matrices, proximal: Array, weights: Array) -> Solver:
+def _dense_inverse(matrices: Matrices, proximal: Array, weights: Array) -> Solver:
+    """Eliminating dw leaves `P + diag(proximal) + Cᵀ diag(weights) C`, which is definite."""
     n = matrices.variables
     matrix = jnp.zeros((n, n), weights.dtype) if matrices.P is None else matrices.P.entries  # type: ignore[attr-defined]
     for block, part in matrices.blocks(weights):
         matrix = matrix + block.entries.T @ (part[:, None] * block.entries)  # type: ignore[attr-defined]
     diagonal = proximal + (matrices.split(weights)[2] if matrices.boxed else 0)
-    diagonal += _PIVOT_GUARD * epsilon(weights) * jnp.diagonal(matrix)
-    factor = jax.lax.linalg.cholesky(matrix + jnp.diag(diagonal), symmetrize_input=False)
-    return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
+    guarded = matrix + _PIVOT_GUARD * epsilon(weights) * matrix + diagonal
+    matrix = jnp.where(jnp.eye(n, dtype=bool), guarded, matrix)
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    def inverse(rhs: Pair) -> Pair:
+        dx = jax.scipy.linalg.cho_solve((factor, True), rhs.x + matrices.combine(weights * rhs.w))
+        return Pair(dx, weights * (matrices.rows(dx) - rhs.w))
+
+    return inverse
 
 
-def _sparse_solver(matrices: Matrices, proximal: Array, weights: Array) -> Solver:
-    """The rows of A and G stay in the system, where a dense one does no harm."""
+def _sparse_inverse(matrices: Matrices, proximal: Array, weights: Array, units: Units) -> Solver:
+    """Only the bounds are eliminated. A and G stay, so that a dense row does no harm."""
     n, general = matrices.variables, sum(matrices.sizes[1:])
-    guard = matrices.curvatures(proximal) + matrices.column_squares(weights)
-    diagonal = proximal + _PIVOT_GUARD * epsilon(weights) * guard
-    diagonal += weights[general:] if matrices.boxed else 0
+    diagonal = proximal + (weights[general:] if matrices.boxed else 0)
     compliance = 1 / jnp.maximum(weights[:general], float(jnp.finfo(weights.dtype).tiny) ** 0.5)
+    if matrices.elimination is None:
+        solve = _iterated(matrices, diagonal, compliance, units)
+    else:
+        guard = matrices.curvatures(proximal) + matrices.column_squares(weights)
+        solve = _factored(matrices, diagonal + _PIVOT_GUARD * epsilon(guard) * guard, compliance)
+
+    def inverse(rhs: Pair) -> Pair:
+        pull = (weights * rhs.w)[general:] if matrices.boxed else 0
+        dx, dw = jnp.split(solve(jnp.concatenate([rhs.x + pull, rhs.w[:general]])), [n])
+        if matrices.boxed:
+            dw = jnp.concatenate([dw, weights[general:] * dx - pull])
+        return Pair(dx, jnp.where(weights > 0, dw, 0))
+
+    return inverse
+
+
+def _factored(matrices: Matrices, diagonal: Array, compliance: Array) -> Callable[[Array], Array]:
     # A and G lie below the diagonal alone, so they count twice in the symmetric part.
     blocks = zip((matrices.P, matrices.A, matrices.G), (1, 2, 2), strict=True)
     stored = [share * block.entries.reshape(-1) for block, share in blocks if block is not None]  # type: ignore[attr-defined]
-    solve = matrices.elimination.factor(jnp.concatenate([diagonal, -compliance, *stored]))  # type: ignore[union-attr]
-    return lambda rhs: solve(jnp.pad(rhs, (0, general)))[:n]
+    return matrices.elimination.factor(jnp.concatenate([diagonal, -compliance, *stored]))  # type: ignore[union-attr]
 
 
-def _iterative_solver(matrices: Matrices, proximal: Array, weights: Array, unit: Array) -> Solver:
-    diagonal = matrices.curvatures(unit) + proximal + matrices.column_squares(weights)
+def _iterated(
+    matrices: Matrices, diagonal: Array, compliance: Array, units: Units
+) -> Callable[[Array], Array]:
+    """MINRES, scaled by the diagonals of the first block and of its Schur complement."""
+    unboxed = replace(matrices, boxed=False)
+    # Where P has no curvature, the rows supply it, each with no more than its natural weight.
+    natural = (units.multiplier / units.row)[: compliance.size]
+    supplied = unboxed.column_squares(_SUPPORT / (compliance + 1 / natural))
+    first = matrices.curvatures(diagonal) + diagonal + supplied
+    scale = jax.lax.rsqrt(jnp.concatenate([first, compliance + unboxed.row_squares(1 / first)]))
 
     def apply(scaled: Array) -> Array:
-        x = scaled / unit
-        image = matrices.curve(x) + proximal * x + matrices.combine(weights * matrices.rows(x))
-        return image / unit
+        dx, dw = jnp.split(scale * scaled, [diagonal.size])
+        force = matrices.curve(dx) + diagonal * dx + unboxed.combine(dw)
+        return scale * jnp.concatenate([force, unboxed.rows(dx) - compliance * dw])
 
-    def solve(rhs: Array) -> Array:
-        tol = _KRYLOV_GAIN * jnp.linalg.norm(rhs / unit)
-        scaled = conjugate_gradient(
-            apply, rhs / unit, lambda r: r * unit**2 / diagonal, tol, _KRYLOV_STEPS
-        )
-        return scaled / unit
-
-    return solve
+    return lambda rhs: scale * minres(apply, scale * rhs, _KRYLOV_GAIN, _KRYLOV_STEPS)

@@ -1,6 +1,7 @@
 """The choice between dense algebra, sparse elimination and products alone."""
 
 import functools
+import math
 
 import equinox as eqx
 import jax
@@ -23,6 +24,10 @@ _DENSE_GROWTH = 8
 # in the program's size, and this many in all. An operation is stored in 16 bytes.
 _OPERATIONS_PER_ENTRY = 400
 _OPERATIONS = 2**25
+# Its dense core may have this many entries for each stored one...
+_CORE_PER_ENTRY = 40
+# ...and beyond this order, at most half that of P.
+_SMALL_CORE = 500
 
 
 def store(matrices: Matrices) -> Matrices:
@@ -60,15 +65,16 @@ def _elimination(matrices: Matrices) -> Elimination | None:
             return None
         padding = (rows >= matrix.shape[0]) | (columns >= n)
         positions.append(np.where(padding, size, [rows + offset, columns]))
-    return _planned(np.concatenate(positions, axis=1, dtype=np.int64).tobytes(), size)
+    return _planned(np.concatenate(positions, axis=1, dtype=np.int64).tobytes(), size, n)
 
 
 @functools.lru_cache(maxsize=4)
-def _planned(positions: bytes, size: int) -> Elimination | None:
+def _planned(positions: bytes, size: int, n: int) -> Elimination | None:
     """Remembered, because a user solves many programs of one pattern."""
     rows, columns = np.frombuffer(positions, np.int64).reshape(2, -1)
-    budget = min(_OPERATIONS_PER_ENTRY * rows.size, _OPERATIONS)
-    return plan_elimination(rows, columns, size, budget)
+    operations = min(_OPERATIONS_PER_ENTRY * rows.size, _OPERATIONS)
+    core = min(math.isqrt(min(_CORE_PER_ENTRY * rows.size, _OPERATIONS)), max(n // 2, _SMALL_CORE))
+    return plan_elimination(rows, columns, size, operations, core)
 
 
 def _densified(matrix: Map | None, n: int, dtype: np.dtype) -> Map | None:

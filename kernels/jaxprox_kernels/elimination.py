@@ -96,14 +96,14 @@ class Elimination(eqx.Module):
 
 
 def plan_elimination(
-    rows: np.ndarray, columns: np.ndarray, size: int, budget: int
+    rows: np.ndarray, columns: np.ndarray, size: int, most_updates: int, largest_core: int
 ) -> Elimination | None:
-    """The plan for a pattern, or None if it would hold more than about `budget` operations.
+    """The plan for a pattern, or None if it fills in beyond either limit.
 
     Positions may repeat, and those that are out of range are ignored.
     """
     stored = (rows < size) & (columns < size)
-    ordering = minimum_degree(rows[stored], columns[stored], size, budget)
+    ordering = minimum_degree(rows[stored], columns[stored], size, most_updates, largest_core)
     if ordering is None:
         return None
     position, level, below, beside = ordering

@@ -12,6 +12,8 @@ import scipy.sparse
 
 # A level takes degrees up to this multiple of the least. More means fewer levels, and more fill.
 _DEGREE_SLACK = 1.5
+# It also takes the lowest degrees of this share of the unknowns, or a band would go end by end.
+_LOW_SHARE = 0.05
 # Dense arithmetic is so much faster that it wins once each unknown touches this share of the rest.
 _CORE_DENSITY = 0.08
 # Passes in the search for uncoupled unknowns. Later ones find few more.
@@ -34,9 +36,9 @@ class Ordering(NamedTuple):
 
 
 def minimum_degree(
-    rows: np.ndarray, columns: np.ndarray, size: int, budget: int
+    rows: np.ndarray, columns: np.ndarray, size: int, most_updates: int, largest_core: int
 ) -> Ordering | None:
-    """The ordering of a pattern, or None if its updates and its core come to more than `budget`."""
+    """The ordering of a pattern, or None if it fills in beyond either limit."""
     graph = scipy.sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), (size, size))
     graph = graph + graph.T + scipy.sparse.eye_array(size, dtype=bool, format="csr")
     remaining, ties = np.arange(size), np.random.default_rng(0)
@@ -46,8 +48,8 @@ def minimum_degree(
         if degree.min() > _CORE_DENSITY * remaining.size:
             break
         chosen = _uncoupled(graph, degree, ties)
-        budget -= np.sum(degree[chosen] * (degree[chosen] + 1) // 2)
-        if budget < 0:
+        most_updates -= np.sum(degree[chosen] * (degree[chosen] + 1) // 2)
+        if most_updates < 0:
             return None
         links = graph[chosen][:, ~chosen]
         entries = links.tocoo()
@@ -56,7 +58,7 @@ def minimum_degree(
         remaining = remaining[~chosen]
         below.append(remaining[entries.col])
         graph = graph[~chosen][:, ~chosen] + links.T.tocsr() @ links
-    if remaining.size**2 > budget:
+    if remaining.size > largest_core:
         return None
 
     position = np.argsort(np.concatenate([*levels, remaining]))
@@ -70,7 +72,7 @@ def _uncoupled(
     graph: scipy.sparse.csr_array, degree: np.ndarray, ties: np.random.Generator
 ) -> np.ndarray:
     """A mask of unknowns of low degree, of which no two are neighbours."""
-    low = degree <= _DEGREE_SLACK * degree.min() + 1
+    low = degree <= max(_DEGREE_SLACK * degree.min() + 1, np.quantile(degree, _LOW_SHARE))
     rank = np.where(low, degree + ties.permutation(degree.size) / degree.size, np.inf)
     candidates, neighbours = np.flatnonzero(low), graph[low]
     chosen = np.zeros(degree.size, bool)

@@ -1,0 +1,52 @@
+"""The batches of QPs that the speed benchmarks solve, each as `(P, q, G, h)`."""
+
+import numpy as np
+
+from bench.harness import DATA
+
+TOL = 1e-6
+
+
+def random_batch(batch, n, m, seed=0):
+    """Distinct matrices, and a point that meets every inequality with a slack in (0, 1)."""
+    rng = np.random.default_rng(seed)
+    root, G = rng.normal(size=(batch, n, n)), rng.normal(size=(batch, m, n)) / n**0.5
+    h = np.einsum("bij,bj->bi", G, rng.normal(size=(batch, n))) + rng.random((batch, m))
+    return root @ root.mT / n + 0.01 * np.eye(n), rng.normal(size=(batch, n)), G, h
+
+
+def control_sequence(name):
+    """Thirty consecutive problems of a robot's controller, which share P and G."""
+    with np.load(DATA / "mpc" / f"{name}.npz") as file:
+        P, q, G, h = (file[key] for key in "PqGh")
+    return P, q, G, np.broadcast_to(h, (len(q), len(G)))
+
+
+def control_batch(name, batch):
+    """Random convex combinations of consecutive problems."""
+    P, q, G, h = control_sequence(name)
+    rng = np.random.default_rng(0)
+    first, share = rng.integers(0, len(q) - 1, batch), rng.random((batch, 1))
+    q, h = (share * vectors[first] + (1 - share) * vectors[first + 1] for vectors in (q, h))
+    return P, q, G, h
+
+
+def batch_axes(problem):
+    """The `in_axes` of a batch."""
+    axis = 0 if problem[0].ndim == 3 else None
+    return axis, 0, axis, 0
+
+
+def members(problem, which):
+    """Some members of a batch."""
+    pairs = zip(problem, batch_axes(problem), strict=True)
+    return tuple(array if axis is None else array[which] for array, axis in pairs)
+
+
+WORKLOADS = {
+    "tiny": lambda: random_batch(4096, 8, 16),
+    "layer": lambda: random_batch(512, 32, 64),
+    "mid": lambda: random_batch(64, 128, 256),
+    "LIPMWALK": lambda: control_batch("LIPMWALK", 4096),
+    "WHLIPBAL": lambda: control_batch("WHLIPBAL", 1024),
+}
