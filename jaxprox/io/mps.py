@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,6 +16,10 @@ from jaxprox.io.program import QuadraticProgram, split_rows
 
 # HiGHS would otherwise drop entries below 1e-9, and refuse those above 1e15.
 _OPTIONS = {"log_to_console": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
+# It skips these with a warning, and what is left is not the problem that the file means.
+_CHANGES_THE_PROBLEM = re.compile("is not defined|duplicate nonzero|constant on the left")
+# On one line it understands only the three-letter form, and takes any other to mean "minimise".
+_SENSE = re.compile(r"^\s*OBJSENSE\s+(MAX|MIN)\w*\s*$", re.IGNORECASE)
 
 
 def read_mps(path: FilePath) -> QuadraticProgram:
@@ -22,7 +27,7 @@ def read_mps(path: FilePath) -> QuadraticProgram:
     lines = read_lines(path)
     if not any(line.strip().upper() == "ENDATA" for line in lines):
         raise FormatError(path, "there is no ENDATA line: the file is truncated, or is not MPS")
-    return _parse(path, lines, ".mps")
+    return _parse(path, [_SENSE.sub(r"OBJSENSE\n \1", line) for line in lines], ".mps")
 
 
 def read_lp(path: FilePath) -> QuadraticProgram:
@@ -46,10 +51,25 @@ def _parse(path: FilePath, lines: list[str], ending: str) -> QuadraticProgram:
         copy = Path(folder, f"model{ending}")
         copy.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
         status = highs.readModel(str(copy))
+    complaints = [message for message in log if message.startswith(("ERROR:", "WARNING:"))]
+    for message in complaints:
+        if message.startswith("ERROR:") or _CHANGES_THE_PROBLEM.search(message):
+            raise _as_error(path, message, copy)
     if status == highspy.HighsStatus.kError:
-        errors = [message.removeprefix("ERROR:").strip() for message in log if "ERROR" in message]
-        raise FormatError(path, "; ".join(errors).replace(str(copy), "the file"))
+        raise FormatError(path, "the file is malformed")
+    # HiGHS follows its warnings about a section with a count of them.
+    for message in (message for message in complaints if "section: ignored" not in message):
+        warnings.warn(str(_as_error(path, message, copy)), stacklevel=4)
     return _program(path, highs.getModel(), highspy)
+
+
+def _as_error(path: FilePath, message: str, copy: Path) -> FormatError:
+    """The first line of a message of HiGHS, and the line of the file if it names one."""
+    place = re.search(rf"{re.escape(str(copy))}:(\d+)", message)
+    cause = message.partition(":")[2].strip().splitlines()[0].replace(str(copy), "the file")
+    if _CHANGES_THE_PROBLEM.search(cause):
+        cause = cause.removesuffix(": ignored").replace("is ignored", "is not allowed")
+    return FormatError(path, cause, int(place[1]) if place else None)
 
 
 def _program(path: FilePath, model: Any, highspy: ModuleType) -> QuadraticProgram:
