@@ -18,6 +18,7 @@ from jaxprox.methods.multipliers import PPMOM1, Multipliers
 from jaxprox.methods.parallel_ppm import ParallelPPM
 from jaxprox.methods.variable_distribution import PVD, PVT
 from jaxprox.models import traffic
+from jaxprox.models.complementarity import solve_lcp, solve_ncp
 from jaxprox.parallel import subsets
 from jaxprox.parallel.devices import batched
 from jaxprox.qp import *  # noqa: F403
@@ -55,6 +56,8 @@ __all__ = [
     "partial_prox",
     "penalties",
     "solve",
+    "solve_lcp",
+    "solve_ncp",
     "subsets",
     "traffic",
 ]

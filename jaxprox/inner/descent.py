@@ -1,6 +1,7 @@
 """Quasi-Newton descent on a differentiable function, within an affine subspace."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxprox.core.arrays import epsilon, max_norm
 from jaxprox.inner.line_search import line_search
 from jaxprox.inner.problem import Problem
 from jaxprox.inner.quasi_newton import Inverse
+from jaxprox_kernels.chunks import chunk_size
 
 
 class Sample(NamedTuple):
@@ -31,6 +33,11 @@ class Objective(eqx.Module):
     @abc.abstractmethod
     def metric(self) -> Array:
         """A positive diagonal that stands for the Hessian."""
+
+    @property
+    @abc.abstractmethod
+    def chunk(self) -> int:
+        """How many descents to vectorise at once."""
 
     @abc.abstractmethod
     def at(self, x: Array, near: Sample) -> Sample:
@@ -52,6 +59,11 @@ class SmoothPart(Objective):
     @property
     def metric(self) -> Array:
         return self.problem.scales.metric
+
+    @property
+    def chunk(self) -> int:
+        # A descent holds vectors of length n: as many entries as a matrix of order √n.
+        return chunk_size(math.isqrt(self.problem.size), branching=True)
 
     def at(self, x: Array, near: Sample | None = None) -> Sample:
         return Sample(x, *jax.value_and_grad(self.problem.smooth_value)(x))

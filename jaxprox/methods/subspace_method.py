@@ -1,6 +1,5 @@
 """What PVD, PVT and EnvelopePVT share: search p subspaces at once, then synchronise."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,7 +21,6 @@ from jaxprox.methods.base import Method
 from jaxprox.methods.combining import pick
 from jaxprox.methods.subspaces import Blocks, Family, Guide, Rotated, Spans, Spelling
 from jaxprox.parallel.devices import spread
-from jaxprox_kernels.chunks import chunk_size
 
 # The steps on a subproblem that is meant to meet its criterion, which usually takes a few dozen.
 _ENOUGH_STEPS = 500
@@ -122,10 +120,8 @@ class SubspaceMethod(Method):
     def advance(self, objective: Objective, base: Base, options: Options) -> Base:
         """One step: equations (2) and (3) of Solodov, or (2.2) and (2.3) of Pang and Xia."""
         start = base.sample
-        # A processor holds vectors of length n: as many entries as a matrix of order √n.
-        chunk = chunk_size(math.isqrt(start.x.size))
         indices, shared = jnp.arange(self.width, dtype=jnp.int32), (self, objective, base)
-        candidates = spread(_candidate, indices, shared, options.mesh, chunk)
+        candidates = spread(_candidate, indices, shared, options.mesh, objective.chunk)
         end = self._synchronised(objective, base, candidates)
         return Base(end, _updated(base.inverse, start, end), base.steps + 1, base.floor)
 
