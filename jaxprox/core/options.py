@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import as_scalar, cast, replace
 from jaxprox.core.checks import check_count, enforce, nonnegative
+from jaxprox.core.placement import anywhere
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -113,4 +114,4 @@ def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Compile the body of an entry point: arrays are traced, and everything else is static."""
-    return eqx.filter_jit(full_precision(fn))
+    return eqx.filter_jit(anywhere(full_precision(fn)))

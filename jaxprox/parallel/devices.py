@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxprox.core.arrays import PyTree
 from jaxprox.core.checks import check_count
+from jaxprox.core.placement import anywhere
 from jaxprox_kernels.chunks import chunk_size, map_chunks, pad_batch
 
 T = TypeVar("T")
@@ -53,12 +54,19 @@ def spread(
 
     if mesh is None or count == 0:
         return share(batch, arrays)
+    mesh = _context_mesh(mesh)
     padded = jax.tree.map(lambda leaf: pad_batch(leaf, count + -count % mesh.size), batch)
-    divided = PartitionSpec(AXIS)
+    divided = PartitionSpec(mesh.axis_names)
     results = jax.shard_map(
         share, mesh=mesh, in_specs=(divided, PartitionSpec()), out_specs=divided, check_vma=False
     )(padded, arrays)
     return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
+def _context_mesh(mesh: Any) -> Any:
+    """JAX insists on the mesh of the context, if there is one."""
+    context = jax.sharding.get_abstract_mesh()
+    return context if context.size == mesh.size and not context.manual_axes else mesh
 
 
 def batched(
@@ -82,6 +90,7 @@ def batched(
         check_count(chunk, "chunk")
 
     @eqx.filter_jit
+    @anywhere
     def run(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         axes = _leaf_axes(tuple(in_axes) if isinstance(in_axes, list) else in_axes, args)

@@ -145,8 +145,12 @@ def _batched_sparse(value: Any, name: str) -> Map:
 def _common_dtype(arguments: list[Any]) -> np.dtype:
     """The widest floating dtype given. Integers, lists and Python numbers follow the rest."""
     typed = [a for a in arguments if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
-    floating = [a.dtype for a in typed if jnp.issubdtype(a.dtype, jnp.floating)]
-    return working_dtype(floating or [np.dtype(float)])
+    floating = [
+        jax.dtypes.canonicalize_dtype(a.dtype)
+        for a in typed
+        if jnp.issubdtype(a.dtype, jnp.floating)
+    ]
+    return working_dtype(floating or [jax.dtypes.canonicalize_dtype(float)])
 
 
 def _bound(matrix: Map | None, name: str, n: int, dtype: np.dtype) -> tuple[Map | None, int]:

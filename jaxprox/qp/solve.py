@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import frozen
 from jaxprox.core.options import Options, Tolerance, compiled, scalar_setting
+from jaxprox.core.placement import mesh_of
 from jaxprox.core.solution import Solution, Status
 from jaxprox.parallel.devices import check_mesh, spread
 from jaxprox.qp.arguments import Instance, WarmStart, batch_axes, read_program, read_start
@@ -97,7 +98,7 @@ def solve_qp(
             both are 1e-9 in float64 and 1e-5 in float32, and `tol` shrinks with small data.
         max_steps: The most steps to take.
         init: An earlier solution to start from. A member of it that holds no point is ignored.
-        mesh: Devices over which to spread the batch.
+        mesh: Devices over which to spread the batch. The default is those that it lies on.
         history: Whether to record the objective and the residuals at each step.
         progress: Whether to show a progress bar.
         smoothing: If given, the derivatives of `x` and the multipliers are those of the point on
@@ -112,7 +113,8 @@ def solve_qp(
     program = read_program(P, q, G, h, A, b, lb, ub)
     instance = Instance(program, read_start(init, program))
     tolerance = Tolerance.of(tol, rtol, program.q.dtype)
-    options = Options.of(tolerance, max_steps, history, progress, check_mesh(mesh))
+    mesh = mesh_of(program) if mesh is None else check_mesh(mesh)
+    options = Options.of(tolerance, max_steps, history, progress, mesh)
     if smoothing is not None:
         smoothing = scalar_setting(smoothing, "smoothing", program.q.dtype)
     return _solve_batch(instance, options, smoothing)
