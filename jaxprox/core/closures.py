@@ -1,21 +1,92 @@
 """Python callables as pytrees.
 
 A callable may close over arrays, and those may be traced. Tracing it once lifts them out as leaves,
-so that they can be differentiated and batched like any other parameter. What remains is a program,
-compared by its content: a fresh lambda over new arrays reuses the code compiled for the last one.
+with its Python floats, so that they can be differentiated and batched like any other parameter.
+What remains is a program, compared by its content: a fresh lambda over new values reuses the code
+compiled for the last one.
 """
 
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
 
 from jaxprox.core.arrays import PyTree, cast
 from jaxprox.core.layout import Layout
+
+# The most Python floats that become leaves. An unrolled loop may hold thousands.
+_LITERALS = 64
+
+
+class Closure(eqx.Module):
+    """A callable of arrays with fixed shapes, whose captured arrays are its leaves."""
+
+    captured: list[Array]
+    program: "_Program" = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., PyTree], *args: jax.ShapeDtypeStruct) -> None:
+        with jax.default_matmul_precision("highest"):
+            closed, results = jax.make_jaxpr(fn, return_shape=True)(*args)
+        jaxpr, captured = _opened(closed)
+        self.captured = [c if isinstance(c, jax.Array) else np.asarray(c) for c in captured]
+        shapes, structure = jax.tree.flatten(results)
+        self.program = _Program(jaxpr, (structure, tuple(shapes)))
+
+    @property
+    def result(self) -> PyTree:
+        """The shapes and dtypes of what the callable returns."""
+        return jax.tree.unflatten(*self.program.results)
+
+    def __call__(self, *args: Array) -> PyTree:
+        # A function that holds this closure may have been cast, and the program's types are fixed.
+        jaxpr: Any = self.program.jaxpr
+        captured = [
+            cast(c, v.aval.dtype) for c, v in zip(self.captured, jaxpr.invars, strict=False)
+        ]
+        leaves = jax.core.eval_jaxpr(jaxpr, [], *captured, *args)
+        return jax.tree.unflatten(self.program.results[0], leaves)
+
+
+def close_over(fn: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Closure:
+    """A user's callable of a pytree, as a closure that takes the flat vector."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be callable, not {type(fn).__name__}")
+
+    def flat(x: Array) -> PyTree:
+        result = fn(layout.unflatten(x))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), result)
+
+    return Closure(flat, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+
+
+def _opened(closed: Any) -> tuple[core.Jaxpr, list[Any]]:
+    """A traced program with its constants and its floats as leading arguments, and their values."""
+    jaxpr, variables, values = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
+
+    def lifted(operand: Any) -> Any:
+        is_float = hasattr(operand, "val") and operand.aval.dtype in (np.float32, np.float64)
+        if not is_float or len(values) >= len(closed.consts) + _LITERALS:
+            return operand
+        variables.append(core.Var(operand.aval))
+        values.append(np.asarray(operand.val, operand.aval.dtype))
+        return variables[-1]
+
+    # A known exponent compiles to far cheaper code.
+    operations = [
+        operation
+        if operation.primitive is jax.lax.pow_p
+        else operation.replace(invars=list(map(lifted, operation.invars)))
+        for operation in jaxpr.eqns
+    ]
+    results = list(map(lifted, jaxpr.outvars))
+    arguments, names = [*variables, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], arguments, results, operations, jaxpr.effects, names), values
 
 
 class _Program:
@@ -43,10 +114,6 @@ def _fingerprint(item: Any) -> Hashable:
         return _jaxpr_fingerprint(item)
     if isinstance(item, tuple | list):
         return tuple(map(_fingerprint, item))
-    # A custom derivative is a new object at each trace. Those of JAX itself close over nothing.
-    source = getattr(getattr(item, "debug_info", None), "func_src_info", None)
-    if source and f" at {jax.__path__[0]}/" in source.replace("\\", "/"):
-        return source
     try:
         hash(item)
     except TypeError:
@@ -54,7 +121,17 @@ def _fingerprint(item: Any) -> Hashable:
     return item
 
 
-def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
+def _parameters_fingerprint(parameters: dict[str, Any]) -> Hashable:
+    # A custom derivative is a new object at each trace. Those of JAX's own functions close over
+    # nothing, so the function's name stands for them.
+    if "jvp_jaxpr_fun" in parameters:
+        source = parameters["call_jaxpr"].jaxpr.debug_info.func_src_info
+        if f" at {jax.__path__[0]}{os.sep}" in source:
+            parameters = parameters | {"jvp_jaxpr_fun": source}
+    return tuple((key, _fingerprint(value)) for key, value in sorted(parameters.items()))
+
+
+def _jaxpr_fingerprint(item: Any) -> Hashable:
     names: dict[Any, int] = {}
 
     def name(variable: Any) -> Hashable:
@@ -62,57 +139,14 @@ def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
             return variable.aval, np.asarray(variable.val).tobytes()
         return variable.aval, names.setdefault(variable, len(names))
 
-    constants = tuple(map(id, getattr(jaxpr, "consts", ())))
+    jaxpr, constants = getattr(item, "jaxpr", item), tuple(map(id, getattr(item, "consts", ())))
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     operations = tuple(
         (
             operation.primitive,
-            tuple((key, _fingerprint(value)) for key, value in sorted(operation.params.items())),
+            _parameters_fingerprint(operation.params),
             tuple(map(name, [*operation.invars, *operation.outvars])),
         )
         for operation in jaxpr.eqns
     )
     return constants, inputs, operations, tuple(map(name, jaxpr.outvars))
-
-
-class Closure(eqx.Module):
-    """A callable of arrays with fixed shapes, whose captured arrays are its leaves."""
-
-    captured: list[Array]
-    program: _Program = eqx.field(static=True)
-    dtypes: tuple[Any, ...] = eqx.field(static=True)
-
-    def __init__(self, fn: Callable[..., PyTree], *args: jax.ShapeDtypeStruct) -> None:
-        with jax.default_matmul_precision("highest"):
-            closed, results = jax.make_jaxpr(fn, return_shape=True)(*args)
-        self.captured = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-        self.dtypes = tuple(variable.aval.dtype for variable in closed.jaxpr.constvars)
-        shapes, structure = jax.tree.flatten(results)
-        # Newer versions of JAX keep the captured arrays in the jaxpr. Without them it takes inputs.
-        jaxpr: Any = closed.jaxpr
-        jaxpr = jaxpr.with_consts([]) if hasattr(jaxpr, "with_consts") else jaxpr
-        self.program = _Program(jaxpr, (structure, tuple(shapes)))
-
-    @property
-    def result(self) -> PyTree:
-        """The shapes and dtypes of what the callable returns."""
-        return jax.tree.unflatten(*self.program.results)
-
-    def __call__(self, *args: Array) -> PyTree:
-        # A function that holds this closure may have been cast, and the program's types are fixed.
-        captured = [cast(c, dtype) for c, dtype in zip(self.captured, self.dtypes, strict=True)]
-        jaxpr, count = self.program.jaxpr, len(self.program.jaxpr.constvars)
-        leaves = jax.core.eval_jaxpr(jaxpr, captured[:count], *captured[count:], *args)
-        return jax.tree.unflatten(self.program.results[0], leaves)
-
-
-def close_over(fn: Callable[[PyTree], PyTree], layout: Layout, name: str) -> Closure:
-    """A user's callable of a pytree, as a closure that takes the flat vector."""
-    if not callable(fn):
-        raise TypeError(f"{name} must be callable, not {type(fn).__name__}")
-
-    def flat(x: Array) -> PyTree:
-        result = fn(layout.unflatten(x))
-        return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, layout.dtype), result)
-
-    return Closure(flat, jax.ShapeDtypeStruct((layout.size,), layout.dtype))

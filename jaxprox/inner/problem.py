@@ -107,7 +107,7 @@ class Problem(eqx.Module):
 
     @property
     def guide(self) -> int | None:
-        """The nonsmooth term on x itself around whose kinks a line search bends, if there is one."""
+        """The nonsmooth term on x itself, if any, around whose kinks a line search bends."""
         direct = [j for j, term in enumerate(self.nonsmooth) if term.direct]
         return direct[0] if direct else None
 
