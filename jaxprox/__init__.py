@@ -16,9 +16,11 @@ from jaxprox.methods.bregman_ppm import BregmanPPM
 from jaxprox.methods.constraint_distribution import ConstraintDistribution
 from jaxprox.methods.multipliers import PPMOM1, Multipliers
 from jaxprox.methods.parallel_ppm import ParallelPPM
+from jaxprox.methods.ppmom2 import PPMOM2
 from jaxprox.methods.variable_distribution import PVD, PVT
 from jaxprox.models import traffic
 from jaxprox.models.complementarity import solve_lcp, solve_ncp
+from jaxprox.models.intersection import Intersection
 from jaxprox.parallel import subsets
 from jaxprox.parallel.devices import batched
 from jaxprox.qp import *  # noqa: F403
@@ -30,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "L1",
     "PPMOM1",
+    "PPMOM2",
     "PVD",
     "PVT",
     "Box",
@@ -39,6 +42,7 @@ __all__ = [
     "Function",
     "History",
     "Inequality",
+    "Intersection",
     "LeastSquares",
     "Method",
     "Multipliers",

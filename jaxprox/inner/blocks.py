@@ -1,0 +1,144 @@
+"""The minimisers (3.10) and (3.11) of the separate blocks, as functions of the multipliers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxprox.core.arrays import epsilon, max_norm, replace
+from jaxprox.core.control import rarely
+from jaxprox.functions.smooth import Quadratic
+from jaxprox.inner import newton
+from jaxprox.inner.lagrangian import Augmented, Iterate
+from jaxprox.inner.optimality import ROUNDING
+from jaxprox.inner.problem import Point, Problem
+from jaxprox.inner.split import Stack
+from jaxprox_kernels.krylov import conjugate_gradient
+
+Linear = Callable[[Array], Array]
+
+# Conjugate gradients inside an operator must be nearly exact, or it is not linear.
+_INNER_DIGITS = 0.7
+_INNER_STEPS = 2000
+
+
+class Response(NamedTuple):
+    """A block's minimiser, its minimum, and the point at which to linearise it."""
+
+    point: Array
+    value: Array
+    anchor: Array
+
+
+class ProxBlock(eqx.Module):
+    """`argmin g(z) − ⟨force, z⟩ + Σ (zᵢ − centerᵢ)²/(2 stepᵢ)`, which is a prox."""
+
+    function: Stack
+    center: Array
+    step: Array
+
+    def respond(self, force: Array, guess: Array) -> Response:
+        """The minimiser under a force.
+
+        A long step magnifies the rounding of the force. The `guess` of a Newton step has no such
+        noise, so it is taken wherever the two agree to within it.
+        """
+        shifted = self.center + self.step * force
+        exact = self.function.proximal(shifted, self.step)
+        agree = jnp.abs(guess - exact) <= ROUNDING * epsilon(exact) * jnp.abs(shifted)
+        point = jnp.where(agree, guess, exact)
+        drag = (exact - self.center) ** 2 / (2 * self.step)
+        value = self.function.evaluate(exact) + jnp.sum(drag - force * exact)
+        return Response(point, value, shifted)
+
+    def extrapolate(self, force: Array, subgradient: Array) -> Response:
+        """The minimiser if no kink is met or left between a subgradient at the center and the force."""
+        anchor = self.center + self.step * subgradient
+        point, move = jax.jvp(self._prox, (anchor,), (self.step * (force - subgradient),))
+        return Response(point + move, jnp.zeros((), point.dtype), anchor)
+
+    def subgradient(self, force: Array, point: Array) -> Array:
+        """That of g at the minimiser."""
+        return force - (point - self.center) / self.step
+
+    def linearised(self, response: Response) -> Linear:
+        """From a change of the force to that of the minimiser."""
+        jacobian = jax.linearize(self._prox, response.anchor)[1]
+        return lambda change: jacobian(self.step * change)
+
+    def _prox(self, shifted: Array) -> Array:
+        return self.function.proximal(shifted, self.step)
+
+
+class SmoothBlock(eqx.Module):
+    """`argmin s(x) + ⟨p, Mx⟩ + Σ dampingᵢ (xᵢ − centerᵢ)²/2`, by Newton's method.
+
+    Attributes:
+        lagrangian: That function without its term in p.
+        maps: The terms whose maps make up M. Rows that are not linear need `p ≥ 0`.
+        accuracy: The gradient that counts as zero.
+    """
+
+    lagrangian: Augmented
+    maps: Stack
+    accuracy: Array
+
+    @staticmethod
+    def of(
+        problem: Problem, maps: Stack, center: Array, damping: Array, accuracy: Array
+    ) -> "SmoothBlock":
+        """For the smooth terms of a measured problem. A constant Hessian is factored here, once."""
+        smooth = replace(problem, nonsmooth=(), scales=problem.scales._replace(rows=(), steps=()))
+        lagrangian = Augmented(smooth, (), center, damping)
+        if problem.dense and problem.curvature_is_constant:
+            factored = replace(smooth, factor=lagrangian.constant_factor())
+            lagrangian = replace(lagrangian, problem=factored)
+        return SmoothBlock(lagrangian, maps, accuracy)
+
+    @property
+    def center(self) -> Array:
+        """The point that the proximal term pulls toward."""
+        return self.lagrangian.center
+
+    def respond(self, p: Array, guess: Array) -> Response:
+        """The minimiser. A guess that is accurate already is kept, since it has the least noise."""
+        tilted = self._tilted(p)
+
+        def accurate(iterate: Iterate) -> Array:
+            return max_norm(iterate.gradient) <= self.accuracy
+
+        def improve(iterate: Iterate) -> Iterate:
+            inside = jnp.isfinite(iterate.value) & jnp.isfinite(jnp.sum(iterate.gradient))
+            start = Point(jnp.where(inside, guess, self.center), ())
+            return newton.minimise(tilted, start, accurate).iterate
+
+        first = tilted.at(Point(guess, ()))
+        iterate = rarely(~accurate(first), improve, first)
+        return Response(iterate.point.x, iterate.value, p)
+
+    def linearised(self, response: Response) -> Linear:
+        """From a change of the force `−Mᵀp` to that of the minimiser: the inverse Hessian."""
+        x, tilted = response.point, self._tilted(response.anchor)
+        problem, damping = tilted.problem, tilted.damping
+        if problem.dense:
+            factor = problem.factor
+            factor = replace(tilted, center=x).constant_factor() if factor is None else factor
+            return lambda change: jax.scipy.linalg.cho_solve((factor, True), change)
+        hessian = jax.linearize(jax.grad(problem.smooth_value), x)[1]
+        return lambda change: conjugate_gradient(
+            lambda move: hessian(move) + damping * move,
+            change,
+            lambda residual: residual / (problem.scales.curvature + damping),
+            epsilon(x) ** _INNER_DIGITS * jnp.linalg.norm(change),
+            _INNER_STEPS,
+        )
+
+    def _tilted(self, p: Array) -> Augmented:
+        pairs = zip(self.maps.terms, self.maps.cut(p), strict=True)
+        tilts = tuple(replace(term, function=Quadratic(None, piece)) for term, piece in pairs)
+        problem = self.lagrangian.problem
+        return replace(self.lagrangian, problem=replace(problem, smooth=problem.smooth + tilts))

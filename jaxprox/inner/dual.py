@@ -1,0 +1,182 @@
+"""The smooth dual function ψ of Ibaraki and Fukushima, (3.13), and its Newton system."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.linear import fixed_noise
+from jaxprox.inner import active_columns
+from jaxprox.inner.blocks import Linear, ProxBlock, Response, SmoothBlock
+from jaxprox.inner.problem import matrix_of
+from jaxprox.inner.split import Stack
+from jaxprox_kernels.krylov import conjugate_gradient
+
+# Newton systems of at most this order are formed and factored.
+DENSE_ORDER = 512
+# Conjugate gradients end at this share of the gradient, or after this many steps.
+_FORCING = 1e-3
+_CONJUGATE_STEPS = 2000
+
+
+class Position(NamedTuple):
+    """Multipliers p with the force on x, and the blocks' minimisers or guesses at them.
+
+    It also serves as a direction, along which all four change to first order.
+    """
+
+    p: Array
+    force: Array
+    x: Array
+    z: Array
+
+
+class Sample(NamedTuple):
+    """ψ at some multipliers, with the responses of the blocks."""
+
+    p: Array
+    force: Array
+    x: Response
+    z: Response
+    value: Array
+
+    @property
+    def position(self) -> Position:
+        """The multipliers with the minimisers."""
+        return Position(self.p, self.force, self.x.point, self.z.point)
+
+
+class Dual(eqx.Module):
+    """`ψ(p) = min L(x, z, p) − Σ softnessᵢ (pᵢ − centerᵢ)²/2`, over the separate blocks x and z.
+
+    L is the Lagrangian of the constraints `Mx = z`, with the blocks' proximal terms.
+
+    Attributes:
+        slope: The part of the force on x that p does not change.
+        weights: A positive diagonal that stands for `MH⁻¹Mᵀ`, with H the problem's own metric.
+    """
+
+    x: ProxBlock | SmoothBlock
+    z: ProxBlock
+    center: Array
+    softness: Array
+    slope: Array
+    weights: Array
+
+    @property
+    def maps(self) -> Stack:
+        """The terms whose maps make up M."""
+        return self.z.function
+
+    @property
+    def floor(self) -> Array | None:
+        """Lower bounds on p, if any. A nonlinear row is convex in x only while `pᵢ ≥ 0`."""
+        bounds = [-jnp.inf if term.map.linear else 0.0 for term in self.maps.terms]
+        return self.maps.join(bounds, self.center) if 0.0 in bounds else None
+
+    def start(self, x_subgradient: Array, z_subgradient: Array) -> tuple[Sample, Sample]:
+        """The sample at the center, and a model of it that keeps the kinks of the blocks' centers.
+
+        A longer step than the last carries many coordinates past their kinks, and Newton's method
+        is slow to bring them back. A first step from the model avoids that.
+        """
+        p, x = self.center, self.x.center
+        force = -self.slope - self.maps.pull_back(x, p)
+        sample = self.at(Position(p, force, x, self.z.center))
+        model = sample._replace(z=self.z.extrapolate(p, z_subgradient))
+        if isinstance(self.x, ProxBlock):
+            model = model._replace(x=self.x.extrapolate(force, x_subgradient))
+        return sample, model
+
+    def at(self, guess: Position) -> Sample:
+        """Equation (3.13). The blocks are minimised apart."""
+        p, force = guess.p, guess.force
+        x = self.x.respond(force if isinstance(self.x, ProxBlock) else p, guess.x)
+        z = self.z.respond(p, guess.z)
+        drag = jnp.sum(self.softness * (p - self.center) ** 2) / 2
+        return Sample(p, force, x, z, x.value + z.value - drag)
+
+    def gradient(self, sample: Sample) -> Array:
+        """Equation (3.14), for multipliers with the plus sign."""
+        return self.maps.image(sample.x.point) - self._resistance(sample)
+
+    def rate(self, sample: Sample, direction: Position) -> Array:
+        """The derivative of ψ along a direction. With a closed form for x it takes no product."""
+        if isinstance(self.x, SmoothBlock):
+            return self.gradient(sample) @ direction.p
+        return -(direction.force @ sample.x.point) - direction.p @ self._resistance(sample)
+
+    def along(self, sample: Sample, move: Array) -> Position:
+        """The direction of a move in p, with no guess at the minimisers' moves."""
+        force = -self.maps.pull_back(sample.x.point, move)
+        return Position(move, force, jnp.zeros_like(force), jnp.zeros_like(move))
+
+    def newton(self, sample: Sample, gradient: Array, held: Array | None) -> Position:
+        """The semismooth Newton direction. Multipliers that are `held` move to zero."""
+        x_move, z_move = self.x.linearised(sample.x), self.z.linearised(sample.z)
+        if isinstance(self.x, ProxBlock) and active_columns.serves(self.x.function, self.maps):
+            diagonal = z_move(jnp.ones_like(gradient)) + self.softness
+            move = active_columns.solve(self.x, sample.x, self.maps, diagonal, gradient)
+        else:
+            move = self._solve(sample, x_move, z_move, gradient, held)
+        direction = self.along(sample, move)
+        return direction._replace(x=x_move(direction.force), z=z_move(move))
+
+    def diagonal(self, sample: Sample) -> Array:
+        """About the diagonal of `−∇²ψ`."""
+        x, maps = sample.x.point, self.maps
+        if isinstance(self.x, ProxBlock):
+            yielding = _diagonal(self.x, sample.x)
+        else:
+            lagrangian = self.x.lagrangian
+            yielding = 1 / (lagrangian.problem.scales.curvature + lagrangian.damping)
+        rows = maps.join((t.map.row_norms(x, jnp.sqrt(yielding)) for t in maps.terms), x)
+        return rows**2 + _diagonal(self.z, sample.z) + self.softness
+
+    def _resistance(self, sample: Sample) -> Array:
+        return sample.z.point + self.softness * (sample.p - self.center)
+
+    def _solve(
+        self,
+        sample: Sample,
+        x_move: Linear,
+        z_move: Linear,
+        gradient: Array,
+        held: Array | None,
+    ) -> Array:
+        x = sample.x.point
+        free = jnp.ones(gradient.shape, bool) if held is None else ~held
+        jacobian = jax.linearize(self.maps.image, x)[1]
+
+        def curvature(move: Array) -> Array:
+            kept = jnp.where(free, move, 0)
+            product = jacobian(x_move(self.maps.pull_back(x, kept))) + z_move(kept)
+            return jnp.where(free, product, 0) + self.softness * move
+
+        rhs = jnp.where(free, gradient, 0)
+        if gradient.size <= DENSE_ORDER and (
+            isinstance(self.x, ProxBlock) or self.x.lagrangian.problem.dense
+        ):
+            move = active_columns.solve_definite(matrix_of(curvature, gradient), rhs)
+        else:
+            scale = jax.lax.rsqrt(self.weights)
+            diagonal = self.diagonal(sample) / self.weights
+            move = scale * conjugate_gradient(
+                lambda move: scale * curvature(scale * move),
+                scale * rhs,
+                lambda residual: residual / diagonal,
+                _FORCING * jnp.linalg.norm(scale * rhs),
+                _CONJUGATE_STEPS,
+            )
+        return jnp.where(free, move, -sample.p)
+
+
+def _diagonal(block: ProxBlock, response: Response) -> Array:
+    """That of a block's linearisation: exact for separable terms, and a mean for the others."""
+    probe = jnp.sign(fixed_noise(response.point.shape, response.point.dtype))
+    terms, found = block.function.terms, probe * block.linearised(response)(probe)
+    pairs = zip(terms, block.function.cut(found), strict=True)
+    pieces = (piece if t.function.traits.separable else jnp.mean(piece) for t, piece in pairs)
+    return jnp.maximum(block.function.join(pieces, found), 0)
