@@ -13,9 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxprox.core.arrays import PyTree, frozen, replace
+from jaxprox.core.layout import Layout
 from jaxprox.core.options import full_precision
 
 PointT = TypeVar("PointT")
@@ -66,14 +66,15 @@ def _point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     inverse = frozen(safe).inverse(frozen(at))
 
     # One vector, because a linear solve cannot be transposed if a leaf of its input is a constant.
-    rhs, unravel = ravel_pytree(push)
+    layout = Layout.of(push)
+    rhs, unravel = layout.flatten(push), layout.unflatten
 
     @full_precision
     def jacobian(direction: Array) -> Array:
-        return ravel_pytree(jax.jvp(safe.stationarity, (at,), (unravel(direction),))[1])[0]
+        return layout.flatten(jax.jvp(safe.stationarity, (at,), (unravel(direction),))[1])
 
     def solve(_: Callable, rhs: Array) -> Array:
-        return _zero_unless(solved, ravel_pytree(inverse(unravel(rhs)))[0])
+        return _zero_unless(solved, layout.flatten(inverse(unravel(rhs))))
 
     move = jax.lax.custom_linear_solve(jacobian, rhs, solve, symmetric=True)
     return point, unravel(_zero_unless(solved, -move))
