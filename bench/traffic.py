@@ -37,6 +37,13 @@ def relative_gap(network, demand, flows):
     return 1 - shortest / (costs @ flows)
 
 
+def imbalance(network, demand, flows):
+    """The most flow that appears or vanishes at a node, as a share of all trips."""
+    nodes = np.concatenate([network.head, network.tail, network.zones])
+    arrivals = np.concatenate([flows, -flows, demand.sum(1) - demand.sum(0)])
+    return np.abs(np.bincount(nodes, arrivals)).max() / demand.sum()
+
+
 def frank_wolfe(network, demand, gap):
     """AequilibraE's flows, steps and seconds."""
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
@@ -99,32 +106,24 @@ def ours(network, demand, gap):
 
 
 def compare(name):
+    """A row for each solver."""
     network = jp.io.read_network(DATA / "tntp" / f"{name}_net.tntp")
     demand = jp.io.read_trips(DATA / "tntp" / f"{name}_trips.tntp")
-    flows, steps, seconds, compilation = ours(network, demand, GAPS[name])
+
+    def row(solver, flows, steps, seconds):
+        checks = (f"{check(network, demand, flows):.1e}" for check in (relative_gap, imbalance))
+        return [name, solver, steps, f"{network.beckmann(flows):.4f}", *checks, f"{seconds:.3g}"]
+
+    *mine, compilation = ours(network, demand, GAPS[name])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    peer_flows, peer_steps, peer_seconds = frank_wolfe(network, demand, GAPS[name])
-    return [
-        name,
-        f"{GAPS[name]:.0e}",
-        f"{seconds:.3g} s, {steps} steps, gap {relative_gap(network, demand, flows):.1e}",
-        f"{peer_seconds:.3g} s, {peer_steps} steps, "
-        f"gap {relative_gap(network, demand, peer_flows):.1e}",
-        f"{peer_seconds / seconds:.3g}",
-        f"{compilation:.1f} s",
-        f"{peak:.1f} GB",
-    ]
+    peer = frank_wolfe(network, demand, GAPS[name])
+    notes = (
+        f"{peer[-1] / mine[-1]:.3g} times as fast; compiles in {compilation:.1f} s; {peak:.1f} GB"
+    )
+    return [[*row("jaxprox", *mine), notes], [*row("AequilibraE", *peer), ""]]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    header = [
-        "network",
-        "target",
-        "jaxprox",
-        "AequilibraE",
-        "speed-up",
-        "compilation",
-        "peak memory",
-    ]
-    report("traffic", header, [compare(name) for name in sys.argv[1:] or GAPS])
+    header = ["network", "solver", "steps", "objective", "gap", "imbalance", "seconds", ""]
+    report("traffic", header, [row for name in sys.argv[1:] or GAPS for row in compare(name)])

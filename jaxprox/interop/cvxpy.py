@@ -120,8 +120,9 @@ class JaxProx(QpSolver):
 
 
 def _float64() -> Any:
-    """A context for this thread alone. It left `jax.experimental` in jax 0.8."""
-    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True)  # type: ignore[attr-defined]
+    """A context for this thread alone. Older versions of jax have it in `jax.experimental`."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
 
 
 def _status(solution: QPSolution, arguments: list[Any]) -> str:
