@@ -1,6 +1,5 @@
 """Penalties that keep the variables positive."""
 
-
 import jax.numpy as jnp
 from jax import Array
 

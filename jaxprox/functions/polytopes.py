@@ -6,13 +6,14 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import PyTree, as_array, epsilon, namespace
 from jaxprox.core.checks import Requirement, nonnegative
 from jaxprox.core.layout import Layout, ravel
-from jaxprox.core.linear import Map, Matrix, Sparse, as_map
+from jaxprox.core.linear import Map, Matrix, as_map
 from jaxprox.functions.base import Function, Sum, Term, Traits, indicator, prepare
 from jaxprox.functions.constraints import Box, Equality
 from jaxprox.functions.parameters import matrix_shape
@@ -125,10 +126,9 @@ class Transport(Plans):
 
     def terms(self, layout: Layout) -> Iterator[Term]:
         rows, columns = self._shape
-        cells = np.arange(rows * columns, dtype=np.int32)
-        lines = np.concatenate([cells // columns, rows + cells % columns])
-        ones, shape = np.ones(lines.size, layout.dtype), (rows + columns, cells.size)
-        adder = Sparse(lines, np.tile(cells, 2), ones, shape)  # type: ignore[arg-type]
+        by_row = scipy.sparse.kron(scipy.sparse.eye(rows), np.ones((1, columns)), "csr")
+        by_column = scipy.sparse.kron(np.ones((1, rows)), scipy.sparse.eye(columns), "csr")
+        adder = scipy.sparse.vstack([by_row, by_column])
         sums = self._sums
         parts = Box(lo=0.0) + Equality(adder, namespace(*sums).concatenate(sums))
         return prepare(parts, layout).terms(layout)

@@ -42,7 +42,7 @@ class Part(Map):
         return self, self.layout
 
     def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
-        return self(scale * jnp.ones_like(x))
+        return self(jnp.full_like(x, scale))
 
     def gram_diagonal(self, x: Array, weights: Array) -> Array:
         return self.put(jnp.zeros_like(x), weights)
@@ -91,7 +91,7 @@ class SeparableSum(Function):
     def bind(self, layout: Layout) -> Function:
         functions, structure = jax.tree.flatten(self.functions, is_leaf=_is_function)
         try:
-            subtrees = structure.flatten_up_to(_shapes(layout))
+            subtrees = structure.flatten_up_to(_shapes(layout))  # type: ignore[attr-defined]
         except ValueError as error:
             raise ValueError(
                 f"SeparableSum: functions must be a pytree prefix of x, but {error}"

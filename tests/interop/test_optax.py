@@ -267,13 +267,13 @@ def test_stored_states_keep_their_structure():
     for stored in state, jax.eval_shape(optimizer.update, params, state, params)[1]:
         leaves = jax.tree.leaves_with_path(stored)
         assert [(jax.tree_util.keystr(p), a.dtype.name, a.shape) for p, a in leaves] == [
-            (".count", "int32", ()),
+            (".steps", "int32", ()),
             (".multipliers[0]['cap']", "float32", (2,)),
             (".violation", "float32", ()),
-            (".inner_state.count", "int32", ()),
+            (".inner_state.steps", "int32", ()),
             (".inner_state.anchor['w']", "float32", (2,)),
             (".inner_state.inner_state.slopes['w']", "float32", (2,)),
-            (".inner_state" * 3 + ".count", "int32", ()),
+            (".inner_state" * 3 + ".steps", "int32", ()),
             (".inner_state" * 3 + ".unit_momenta[0]['w']", "float32", (2,)),
             (".inner_state" * 4 + ".trace['w']", "float32", (2,)),
         ]

@@ -18,8 +18,8 @@ from jaxprox.interop.optax.wrapping import (
     as_schedule,
     check_optimizer,
     check_params,
-    first_count,
     is_recipe,
+    no_steps,
     update_with_term,
 )
 from jaxprox.parallel.masks import as_mask
@@ -29,12 +29,12 @@ class AnchorState(NamedTuple):
     """The state of `partial_proximal`.
 
     Attributes:
-        count: The steps taken.
+        steps: How many updates it has made.
         anchor: The parameters at the start of the current period.
         inner_state: The optimiser's own state.
     """
 
-    count: Array
+    steps: Array
     anchor: PyTree
     inner_state: optax.OptState
 
@@ -74,24 +74,24 @@ def partial_proximal(
 
     def init(params: PyTree) -> AnchorState:
         # A copy lets a training step donate both the parameters and the state.
-        return AnchorState(first_count(), jax.tree.map(jnp.copy, params), inner.init(params))
+        return AnchorState(no_steps(), jax.tree.map(jnp.copy, params), inner.init(params))
 
     def update(
         updates: PyTree, state: AnchorState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, AnchorState]:
         check_params(params, "partial_proximal")
-        anchor = select(state.count % period == 0, params, state.anchor)
+        anchor = select(state.steps % period == 0, params, state.anchor)
         center, layout = ravel(anchor, "params")
         spec = subset(params) if is_recipe(subset) else subset
         chosen = as_mask(spec, layout, "partial_proximal: subset")
 
         def pull(x: PyTree) -> Array:
             offset = jnp.where(chosen, layout.flatten(x) - center, 0)
-            return jnp.sum(offset**2) / jnp.asarray(2 * step_size(state.count), layout.dtype)
+            return jnp.sum(offset**2) / jnp.asarray(2 * step_size(state.steps), layout.dtype)
 
         updates, inner_state = update_with_term(
             inner, pull, updates, state.inner_state, params, extra
         )
-        return updates, AnchorState(optax.safe_increment(state.count), anchor, inner_state)
+        return updates, AnchorState(optax.safe_increment(state.steps), anchor, inner_state)
 
     return Optimizer(init, update)

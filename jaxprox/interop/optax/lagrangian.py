@@ -20,7 +20,7 @@ from jaxprox.interop.optax.wrapping import (
     as_schedule,
     check_optimizer,
     check_params,
-    first_count,
+    no_steps,
     update_with_term,
 )
 
@@ -29,14 +29,14 @@ class MultiplierState(NamedTuple):
     """The state of `constrained`.
 
     Attributes:
-        count: The steps taken.
+        steps: How many updates it has made.
         multipliers: One entry for each constraint, in the order of the sum, shaped like its values.
         violation: How far the parameters of the last update were from meeting the constraints, in
             the max norm.
         inner_state: The optimiser's own state.
     """
 
-    count: Array
+    steps: Array
     multipliers: tuple[PyTree, ...]
     violation: Array
     inner_state: optax.OptState
@@ -89,9 +89,7 @@ def constrained(
         layout = ravel(params, "params")[1]
         images = [term.image for term in _terms(fixed, layout)]
         zeros = tuple(image.unflatten(jnp.zeros(image.size, layout.dtype)) for image in images)
-        return MultiplierState(
-            first_count(), zeros, jnp.zeros((), layout.dtype), inner.init(params)
-        )
+        return MultiplierState(no_steps(), zeros, jnp.zeros((), layout.dtype), inner.init(params))
 
     def update(
         updates: PyTree,
@@ -105,10 +103,10 @@ def constrained(
         x, layout = ravel(params, "params")
         terms = _terms(_check_set(constraints), layout)
         stored = _stored_multipliers(state, terms)
-        weight, portion = (jnp.asarray(s(state.count), x.dtype) for s in (penalty, share))
+        weight, portion = (jnp.asarray(s(state.steps), x.dtype) for s in (penalty, share))
 
         # The parameters now in hand are the last period's answer.
-        due = (state.count > 0) & (state.count % period == 0)
+        due = (state.steps > 0) & (state.steps % period == 0)
         multipliers = [
             jnp.where(due, old + portion * (weight * _excess(term, x, old / weight) - old), old)
             for term, old in zip(terms, stored, strict=True)
@@ -126,7 +124,7 @@ def constrained(
             inner, augmentation, updates, state.inner_state, params, extra
         )
         return updates, MultiplierState(
-            optax.safe_increment(state.count),
+            optax.safe_increment(state.steps),
             tuple(t.image.unflatten(m) for t, m in zip(terms, multipliers, strict=True)),
             max_norm([_excess(term, x, 0.0) for term in terms]),
             inner_state,

@@ -25,8 +25,8 @@ from jaxprox.interop.optax.wrapping import (
     as_schedule,
     check_optimizer,
     check_params,
-    first_count,
     is_recipe,
+    no_steps,
 )
 
 
@@ -34,12 +34,12 @@ class ProximalState(NamedTuple):
     """The state of `proximal`.
 
     Attributes:
-        count: The steps taken.
+        steps: How many updates it has made.
         unit_momenta: The optimiser's momenta, had every gradient been one. Empty with `step_size`.
         inner_state: The optimiser's own state.
     """
 
-    count: Array
+    steps: Array
     unit_momenta: tuple[PyTree, ...]
     inner_state: optax.OptState
 
@@ -83,9 +83,9 @@ def proximal(
     def init(params: PyTree) -> ProximalState:
         state = inner.init(params)
         if given:
-            return ProximalState(first_count(), (), state)
+            return ProximalState(no_steps(), (), state)
         check_measurable(state)
-        return ProximalState(first_count(), jax.tree.map(jnp.zeros_like, momenta_of(state)), state)
+        return ProximalState(no_steps(), jax.tree.map(jnp.zeros_like, momenta_of(state)), state)
 
     def update(
         updates: PyTree, state: ProximalState, params: PyTree = None, **extra: Any
@@ -96,16 +96,16 @@ def proximal(
         function = prepare(spec if isinstance(spec, Function) else SeparableSum(spec), layout)
         moves, inner_state = inner.update(updates, state.inner_state, params, **extra)
         if given:
-            c, units = jnp.full_like(x, given(state.count)), state.unit_momenta
+            c, units = jnp.full_like(x, given(state.steps)), state.unit_momenta
         else:
             gains, units = measure_gains(
                 inner, updates, state.inner_state, params, state.unit_momenta, extra
             )
             c = layout.flatten(gains)
-        weight = jnp.asarray(factor(state.count), x.dtype)
+        weight = jnp.asarray(factor(state.steps), x.dtype)
         y = _step(function, weight, jnp.asarray(x), layout.flatten(moves), c)
         return layout.unflatten(y - x), ProximalState(
-            optax.safe_increment(state.count), units, inner_state
+            optax.safe_increment(state.steps), units, inner_state
         )
 
     return Optimizer(init, update)

@@ -53,8 +53,8 @@ def is_recipe(value: Any) -> bool:
     return callable(value) and jax.tree_util.all_leaves([value])
 
 
-def first_count() -> Array:
-    """The number of steps taken before any."""
+def no_steps() -> Array:
+    """The count of steps in a new state."""
     return jnp.zeros((), jnp.int32)
 
 
