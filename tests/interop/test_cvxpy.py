@@ -44,7 +44,7 @@ def lasso(rng):
 
 
 def isotonic(rng):
-    x = cp.Variable(10, bounds=[0.2, 2])
+    x = cp.Variable(10, bounds=[-9, 9])
     return cp.Minimize(cp.sum_squares(x - np.arange(10) / 3 - rng.normal(size=10))), [
         cp.diff(x) >= 0
     ]

@@ -12,14 +12,13 @@ from jax.typing import ArrayLike
 from jaxprox.core.arrays import as_array, cast, frozen, working_dtype
 from jaxprox.core.checks import check_choice, enforce, nonnegative, satisfied
 from jaxprox.core.driver import drive
-from jaxprox.core.implicit import implicit
 from jaxprox.core.options import Options, Tolerance, compiled
 from jaxprox.core.solution import Solution, Status
 from jaxprox.models.traffic.interior import InteriorPoint
 from jaxprox.models.traffic.network import Network
 from jaxprox.models.traffic.ppmom2 import PPMOM2
 from jaxprox.models.traffic.problem import Assignment, Origins
-from jaxprox.models.traffic.wardrop import Wardrop
+from jaxprox.models.traffic.wardrop import differentiable
 from jaxprox.parallel.devices import check_mesh
 
 METHODS = {"interior-point": InteriorPoint(), "ppmom2": PPMOM2()}
@@ -154,7 +153,7 @@ def _solve(
 
     point, value = outcome.report.point, outcome.report.value
     solved = outcome.status == Status.SOLVED
-    (flows, least), value = implicit(Wardrop.at(problem, point), point, value, solved)
+    (flows, least), value = differentiable(problem, point, value, solved)
     count = graph.zones.size
     return TrafficSolution(
         x=flows.sum(0),

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.implicit import Conditions
+from jaxprox.core.arrays import frozen
+from jaxprox.core.implicit import Conditions, implicit
 from jaxprox.models.traffic import routes
 from jaxprox.models.traffic.newton import NewtonSystem
 from jaxprox.models.traffic.problem import Assignment, Point, cost_and_slope, typical_cost
@@ -15,55 +16,57 @@ from jaxprox.models.traffic.problem import Assignment, Point, cost_and_slope, ty
 _ROUNDS = 6
 
 
-class Wardrop(Conditions):
+def differentiable(
+    problem: Assignment, point: Point, value: Array, solved: Array
+) -> tuple[Point, Array]:
+    """An equilibrium, with the least costs as potentials, and its value, given derivatives."""
+    origins, total = problem.origins, point.flows.sum(0)
+    costs = frozen(problem.network.cost(total))
+    detours = (costs - problem.graph.rise(point.potentials)) / typical_cost(total, costs)
+    # New trips would take this tree, so with it a demand of zero has a derivative too.
+    tree = origins.map(routes.shortest_tree, jnp.asarray(origins.nodes), shared=(costs,))
+    used = tree | (point.flows / problem.supply > jnp.abs(detours))
+    entered = jnp.zeros(point.potentials.shape, bool).at[:, problem.graph.head].max(used)
+    conditions = _Wardrop(problem, jnp.hstack([used, entered]))
+    rows, value = implicit(conditions, jnp.hstack(point), value, solved)
+    return conditions.split(rows), value
+
+
+class _Wardrop(Conditions):
     """Flow is conserved, and each link in use costs the difference of its ends' potentials.
 
+    A point is a row of flows and potentials for each origin. As one array, it stays divided among
+    the devices when the derivative rule flattens it.
+
     Attributes:
-        used: The links that each origin uses, and a tree of shortest routes to every other node.
-            The tree is where new trips would go, so that a demand of zero has a derivative too.
-        free: The nodes that those links enter. Other potentials stay at zero.
+        moving: The links that each origin uses, and the nodes that they enter. The rest hold still.
     """
 
     problem: Assignment
-    used: Array
-    free: Array
+    moving: Array
 
-    @staticmethod
-    def at(problem: Assignment, point: Point) -> "Wardrop":
-        """The conditions that hold at an equilibrium whose potentials are the least costs."""
-        origins, total = problem.origins, point.flows.sum(0)
-        costs = jax.lax.stop_gradient(problem.network.cost(total))
-        detour = (costs - problem.graph.rise(point.potentials)) / typical_cost(total, costs)
-        tree = origins.map(routes.shortest_tree, jnp.asarray(origins.nodes), shared=(costs,))
-        used = tree | (point.flows / problem.supply > jnp.abs(detour))
-        free = jnp.zeros(point.potentials.shape, bool).at[:, problem.graph.head].max(used)
-        return Wardrop(problem, used, free)
+    def split(self, rows: Array) -> Point:
+        links = self.problem.graph.tail.size
+        return Point(rows[:, :links], rows[:, links:])
 
-    def lagrangian(self, point: Point) -> Array:
-        """Beckmann's objective, with the potentials as the multipliers of conservation."""
-        flows, potentials = self._moving(point)
+    def lagrangian(self, point: Array) -> Array:
+        flows, potentials = self.split(jnp.where(self.moving, point, frozen(point)))
         value = self.problem.network.beckmann(flows.sum(0))
         return value + jnp.sum(potentials * self.problem.shortfall(flows))
 
-    def stationarity(self, point: Point) -> Point:
-        """The Lagrangian's gradient, and the identity on what is held still."""
-        return self._choose(jax.grad(self.lagrangian)(point), point)
+    def stationarity(self, point: Array) -> Array:
+        return jnp.where(self.moving, jax.grad(self.lagrangian)(point), point)
 
-    def inverse(self, point: Point) -> Callable[[Point], Point]:
+    def inverse(self, point: Array) -> Callable[[Array], Array]:
         """Origins can trade routes, so the system is singular. Proximal rounds pick a solution."""
-        total = point.flows.sum(0)
+        total = self.split(point).flows.sum(0)
         costs, slopes = cost_and_slope(self.problem.network, total)
-        weights = self.used / self.problem.proximal_weight(total, costs)
+        weights = self.split(self.moving).flows / self.problem.proximal_weight(total, costs)
         system = NewtonSystem.of(self.problem.origins, weights, slopes)
 
-        def solve(rhs: Point) -> Point:
-            move = system.refined(rhs.flows, -rhs.potentials, jnp.zeros_like(weights), _ROUNDS)
-            return self._choose(move, rhs)
+        def solve(rhs: Array) -> Array:
+            force, surplus = self.split(rhs)
+            move = system.refined(force, -surplus, jnp.zeros_like(weights), _ROUNDS)
+            return jnp.where(self.moving, jnp.hstack(move), rhs)
 
         return solve
-
-    def _moving(self, point: Point) -> Point:
-        return self._choose(point, jax.lax.stop_gradient(point))
-
-    def _choose(self, moving: Point, still: Point) -> Point:
-        return jax.tree.map(jnp.where, Point(self.used, self.free), moving, still)
