@@ -8,14 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import as_array, epsilon, max_norm, replace, select
+from jaxprox.core.arrays import as_array, replace, select
 from jaxprox.core.checks import Requirement, check_choice, check_count, nonnegative
-from jaxprox.core.driver import Report
 from jaxprox.core.options import Options
 from jaxprox.core.schedules import bind_scalar_schedule, scheduled
-from jaxprox.core.solution import Status
 from jaxprox.inner.descent import Objective, Sample, Subspace, change, descend
-from jaxprox.inner.problem import Point, Problem
+from jaxprox.inner.problem import Problem
 from jaxprox.inner.quasi_newton import Inverse
 from jaxprox.methods.base import Method
 from jaxprox.methods.combining import pick
@@ -193,19 +191,4 @@ def _candidate(index: Array, shared: tuple[SubspaceMethod, Objective, Base]) -> 
 def _updated(inverse: Inverse | None, start: Sample, end: Sample) -> Inverse | None:
     return (
         None if inverse is None else inverse.updated(end.x - start.x, start.gradient, end.gradient)
-    )
-
-
-def unless_escaping(report: Report[Point], start: Sample, end: Sample) -> Report[Point]:
-    """The report, denied success if a long step ended with the objective still falling.
-
-    A function such as `−log x` has no lower bound, yet its gradient meets any tolerance.
-    """
-    move = end.x - start.x
-    falling = -end.gradient @ move > 1e-3 * jnp.abs(start.value - end.value)
-    escaping = falling & (max_norm(move) > 0.1 * (1 + max_norm(end.x)))
-    lost = escaping & (max_norm(end.x) > epsilon(move) ** -2)
-    return report._replace(
-        excess=jnp.where(escaping, jnp.maximum(report.excess, 2), report.excess),
-        verdict=jnp.where(lost, jnp.int32(Status.STALLED), report.verdict),
     )

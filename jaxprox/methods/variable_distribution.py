@@ -3,22 +3,22 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxprox.core.driver import Report
 from jaxprox.core.options import Options
-from jaxprox.inner.certificates import diagnosed
 from jaxprox.inner.descent import SmoothPart
 from jaxprox.inner.optimality import assess
 from jaxprox.inner.problem import Point, Problem
 from jaxprox.methods.base import Method
 from jaxprox.methods.subproblem import SHARE
-from jaxprox.methods.subspace_method import Base, SubspaceMethod, unless_escaping
+from jaxprox.methods.subspace_method import Base, SubspaceMethod
+from jaxprox.methods.verdicts import unless_unbounded
 
 
 class _State(NamedTuple):
     base: Base
     report: Report[Point]
+    origin: Report[Point]
 
 
 class PVT(SubspaceMethod):
@@ -64,18 +64,16 @@ class PVT(SubspaceMethod):
         report, threshold = assess(problem, start, options.tolerance)
         objective = SmoothPart(problem)
         inverse = self.first_inverse(objective.metric)
-        return _State(Base(objective.at(start.x), inverse, jnp.int32(0), SHARE * threshold), report)
+        base = Base(objective.at(start.x), inverse, jnp.int32(0), SHARE * threshold)
+        return _State(base, report, report)
 
     def step(self, problem: Problem, state: _State, options: Options) -> _State:
         start = state.base.sample
         problem = problem.rescaled(start.x, start.gradient)
         base = self.advance(SmoothPart(problem), state.base, options)
-        point = Point(base.sample.x, ())
-        report, threshold = assess(problem, point, options.tolerance)
-        report = unless_escaping(report, start, base.sample)
-        far: Array = jnp.linalg.norm(point.x) > 2 * jnp.linalg.norm(start.x)
-        report = diagnosed(problem, report, point, Point(start.x, ()), far)
-        return _State(base._replace(floor=SHARE * threshold), report)
+        report, threshold = assess(problem, Point(base.sample.x, ()), options.tolerance)
+        report = unless_unbounded(problem, report, start.x, state.origin)
+        return _State(base._replace(floor=SHARE * threshold), report, state.origin)
 
 
 class PVD(PVT):

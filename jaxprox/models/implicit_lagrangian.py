@@ -30,7 +30,7 @@ _AIM, _INNER_STEPS = 0.01, np.int32(200)
 
 
 def implicit_lagrangian(x: Array, image: Array) -> Array:
-    """`2α xᵀF + ‖(x − αF)₊‖² − ‖x‖² + ‖(F − αx)₊‖² − ‖F‖²`, case by case so that nothing cancels."""
+    """`2α xᵀF + ‖(x − αF)₊‖² − ‖x‖² + ‖(F − αx)₊‖² − ‖F‖²`, by cases in which nothing cancels."""
     free, held = x > ALPHA * image, image > ALPHA * x
     one = (ALPHA**2 - 1) * jnp.where(free, image, x) ** 2
     squares, product = x**2 + image**2, 2 * ALPHA * x * image
