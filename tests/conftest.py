@@ -10,6 +10,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # Compilation dominates the suite, and its problems are too small to repay optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", 8)
 
 ROOT = Path(__file__).parent.parent
 
@@ -33,3 +34,7 @@ def _release_compiled_code():
     """A process can map only so many compiled programs."""
     yield
     jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="try every number of devices")

@@ -47,12 +47,11 @@ def program(kind):
     constraints = [A @ x == b, G @ x + bend * cp.sum_squares(x - inside) <= h]
     objective = cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x - entropy * cp.sum(cp.entr(x))
     value = accurately(cp.Problem(cp.Minimize(objective), constraints))
-    bend, entropy = np.asarray([bend]), np.asarray(entropy)
     f = (
         jp.Quadratic(P, q)
         + jp.Equality(A, b)
         + jp.Inequality(lambda x: G @ x + bend * jnp.sum((x - inside) ** 2) - h)
-        + entropy * jp.NegativeEntropy()
+        + jp.Smooth(lambda x: jnp.sum(x * jnp.log(entropy * x + 1 - entropy)))
     )
     return Program(f, x.value, value, *(constraint.dual_value for constraint in constraints))
 

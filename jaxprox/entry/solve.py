@@ -6,7 +6,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import PyTree, frozen
-from jaxprox.core.checks import enforce
+from jaxprox.core.checks import enforce, satisfied
 from jaxprox.core.driver import Outcome
 from jaxprox.core.layout import Layout
 from jaxprox.core.options import Options, Tolerance, compiled, scalar_setting
@@ -102,6 +102,7 @@ def _run(
     problem = method.measure(Problem.of(function, layout), jnp.asarray(x))
     start = problem.cold(x)
     if warm is not None:
-        start = method.warm(warm.instead_of(start), x)
+        start = warm.instead_of(start)
         problem = problem.rescaled(start.x)
-    return method.run(problem, start, options, is_valid(function, problem, start.x))
+    valid = is_valid(function, problem, start.x) & satisfied(method.requirements(problem, x))
+    return method.run(problem, start, options, valid)

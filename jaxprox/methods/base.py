@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jax import Array
 
-from jaxprox.core.checks import Requirement, satisfied
+from jaxprox.core.checks import Requirement
 from jaxprox.core.driver import Outcome, Report, drive
 from jaxprox.core.options import Options
 from jaxprox.inner.problem import Point, Problem
@@ -28,7 +28,7 @@ class Method(eqx.Module):
         return self
 
     def requirements(self, problem: Problem, x: Array) -> Iterator[Requirement]:
-        """Conditions on values, once bound. Known ones raise; traced ones give `INVALID_INPUT`."""
+        """Conditions on values and on x0. Known ones raise; traced ones give `INVALID_INPUT`."""
         yield from ()
 
     @property
@@ -39,10 +39,6 @@ class Method(eqx.Module):
     def measure(self, problem: Problem, x: Array) -> Problem:
         """The problem measured at the start, with no more work than this method needs."""
         return problem.measured(x)
-
-    def warm(self, start: Point, x0: Array) -> Point:
-        """An earlier solution, made fit to start from."""
-        return start
 
     @abc.abstractmethod
     def init(self, problem: Problem, start: Point, options: Options) -> Any:
@@ -60,5 +56,4 @@ class Method(eqx.Module):
         self, problem: Problem, start: Point, options: Options, valid: Array | bool = True
     ) -> Outcome[Point]:
         """Solve a measured problem, with no derivatives."""
-        valid &= satisfied(self.requirements(problem, start.x))
         return drive(self, problem, self.init(problem, start, options), options, valid)

@@ -27,6 +27,8 @@ from jaxprox.methods.subproblem import SHARE, inner_options, partial_step
 _GROWTH = 2.0
 # A step that fails to descend is tried again, this much more accurately.
 _TIGHTENING = 0.01
+# How far a warm start on the edge of the domain is moved toward its middle.
+_INWARD = 1e-3
 
 
 class _State(NamedTuple):
@@ -96,17 +98,13 @@ class BregmanPPM(Method):
         if self.step_size is not None:
             yield positive(scheduled(self.step_size, 0), "step_size")
 
-    def warm(self, start: Point, x0: Array) -> Point:
-        # A solution on the edge of the domain has no slope to start from.
-        return start._replace(
-            x=jnp.where(self.kernel.inside(start.x), start.x, start.x + 1e-3 * (x0 - start.x))
-        )
-
     def init(self, problem: Problem, start: Point, options: Options) -> _State:
         report = self._judged(problem, start, options)
-        return _State(
-            start, self.kernel.gradient(start.x), report, jnp.int32(0), jnp.ones_like(report.value)
-        )
+        # A warm start may lie on the edge of the domain, where the kernel has no slope.
+        inward = jnp.where(self.kernel.inside(start.x), 0, self.kernel.interior_point - start.x)
+        x = start.x + _INWARD * inward
+        point, one = start._replace(x=x), jnp.ones_like(report.value)
+        return _State(point, self.kernel.gradient(x), report, jnp.int32(0), one)
 
     def step(self, problem: Problem, state: _State, options: Options) -> _State:
         x = state.point.x
