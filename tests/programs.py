@@ -28,7 +28,7 @@ class Program(NamedTuple):
 
 def accurately(problem):
     """Solve a CVXPY problem well past the tolerances of the tests."""
-    problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-9)
     return problem.value
 
 

@@ -32,7 +32,13 @@ def diagnosed(
 
     def examine(report: Report[Point]) -> Report[Point]:
         move = jax.tree.map(jnp.subtract, point, previous)
-        infeasible, multipliers = _infeasibility(problem, Point(point.x, move.multipliers))
+        # The step is the better witness for flat sets, and the sum of all steps for curved ones.
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), move.multipliers, point.multipliers)
+        infeasible, multipliers = jnp.asarray(False), point.multipliers
+        if problem.nonsmooth:
+            holds, normals = jax.lax.map(lambda y: _infeasibility(problem, Point(point.x, y)), both)
+            infeasible = jnp.any(holds)
+            multipliers = tuple(normal[jnp.argmax(holds)] for normal in normals)
         direction = move.x / max_norm(move.x)
         unbounded = _is_ray(problem, point.x, direction)
         infinity = jnp.full_like(report.value, jnp.inf)

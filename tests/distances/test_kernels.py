@@ -57,7 +57,7 @@ def test_a_penalty_updates_as_in_the_paper_and_continues_smoothly(penalty, updat
     )
     *pairs, far = parts(penalty.shift(jnp.asarray(penalty.limit)))
     for left, right in pairs:
-        assert left == pytest.approx(right, rel=1e-6)
+        np.testing.assert_allclose(left, right, rtol=1e-6)
     assert far == pytest.approx(1e6)
 
 

@@ -16,13 +16,13 @@ A, B, D = rng.normal(size=(12, 6)), 3 * rng.normal(size=12), np.diff(np.eye(6), 
 
 
 def fused(matrix=D):
-    return jp.LeastSquares(A, B) + jp.L1(2.0) + jp.Box(-0.5, 0.4) @ matrix + jp.Box(-0.6, 0.3)
+    return jp.LeastSquares(A, B) + jp.L1(6.0) + jp.Box(-0.5, 0.4) @ matrix + jp.Box(-0.6, 0.3)
 
 
 @pytest.fixture(scope="module")
 def expected():
     x = cp.Variable(6)
-    objective = cp.sum_squares(A @ x - B) / 2 + 2 * cp.norm1(x)
+    objective = cp.sum_squares(A @ x - B) / 2 + 6 * cp.norm1(x)
     accurately(
         cp.Problem(cp.Minimize(objective), [D @ x >= -0.5, D @ x <= 0.4, x >= -0.6, x <= 0.3])
     )
@@ -46,7 +46,7 @@ def test_the_multipliers_balance_the_gradient():
     sparsity, differences, bounds = solution.multipliers
     balance = A.T @ (A @ solution.x - B) + sparsity + D.T @ differences + bounds
     assert np.abs(balance).max() <= 1e-10
-    assert np.abs(sparsity).max() <= 2 + 1e-12
+    assert np.abs(sparsity).max() <= 6 + 1e-12
 
 
 def test_float32_works_with_x64_off():

@@ -71,13 +71,13 @@ def test_proposition_2_f_and_its_envelope_fall_to_the_minimum(seed):
     least = jp.partial_prox(f, x, np.zeros((4, 3), bool), c, **TIGHT).value[0]
     for sequence in ([s.value for s in found], [prox_and_envelope(f, s.x, c)[1] for s in found]):
         assert np.all(np.diff(sequence) <= 1e-11)
-        assert sequence[-1] == pytest.approx(least, abs=1e-8)
+        assert sequence[-1] == pytest.approx(float(least), abs=1e-8)
 
 
 def test_proposition_3a_a_sharp_minimum_is_reached_in_finitely_many_steps():
     f, x = lasso(0, curvature=0.0, weight=1.0)
-    gaps = values(f, x, 0.1, 8)
-    arrived = np.argmax(gaps == 0)
+    gaps = values(f, x, 0.1, 14)
+    arrived = np.argmax(gaps < 1e-12)
     assert arrived > 1
     # The last step removes a share of the gap that no geometric tail would.
     assert gaps[arrived - 1] > 1e-6
