@@ -5,16 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.core.arrays import epsilon
 from jaxprox.qp.program import Program
 from jaxprox.qp.residuals import nonzero
 from jaxprox.qp.scaling import Units
 from jaxprox_kernels.reductions import summarise
 
 # By the width of the dtype in bytes: how nearly a certificate's equations must hold...
-_DEFECT = {4: 1e-5, 8: 1e-9}
+_DEFECT = {4: 1e-5, 8: 1e-8}
 # ...and the least ratio of its gain to its defect. It rules out every solution up to this many
 # times the size of the current iterate.
 _REACH = {4: 1e3, 8: 1e6}
+# Curvature along a ray counts as zero up to this many rounding units of the largest curvature.
+_FLAT = 16
 
 
 class Certificate(NamedTuple):
@@ -38,8 +41,12 @@ def unboundedness(program: Program, units: Units, dx: Array) -> Certificate:
     curvature = nonzero(summarise([matrices.curvatures(dx) * units.x**2])[0])
     rows = matrices.rows(dx)
     blocked = jnp.where(jnp.isfinite(program.bound(rows)), rows, 0)
-    defects = [blocked / units.row, matrices.curve(dx) * units.x / curvature]
-    return _tested(dx, dx / units.x, defects, -program.q * dx / units.cost, dx[:0])
+    scaled, bend = dx / units.x, matrices.curve(dx) * units.x / curvature
+    gains = -program.q * dx / units.cost
+    ray = _tested(dx, scaled, [blocked / units.row, bend], gains, dx[:0])
+    # This is of second order in the defect, so it tells a singular P from an ill-conditioned one.
+    (flatness,) = summarise(sums=[scaled * (_FLAT * epsilon(dx) * scaled - bend)])
+    return ray._replace(holds=ray.holds & (flatness >= 0))
 
 
 def _tested(

@@ -32,6 +32,8 @@ _TILT_CHANGE = 10.0
 _TILT_RANGE = 1e4
 # The share of the way to the boundary that a step may go.
 _BOUNDARY = 0.995
+# The corrector is scaled down after a predictor shorter than this, whose second-order term is huge.
+_TRUSTED_LENGTH = 0.03
 # A linear solve may leave this share of the residual that it is meant to remove.
 _FORCING = 1e-3
 # A warm start is moved inside until its complementarity is this share of its residuals.
@@ -206,7 +208,8 @@ def _advance(
         (reached,) = summarise(sums=[(z + length * move.z) * (slack + length * move.slack)])
         centring = corrects * jnp.minimum(reached / nonzero(total), 1) ** 3
         target = jnp.maximum(centring * mean, barrier)
-        surplus = inside * (z * slack + move.z * move.slack - target)
+        trust = jnp.minimum(length / _TRUSTED_LENGTH, 1) ** 2
+        surplus = inside * (z * slack + trust * move.z * move.slack - target)
         # The two sides of a row enter the system as one, and its dw is then divided between them.
         shift = jnp.where(sides.present, surplus / divisor - violation, 0)
         (dx, dw), left = system.solve(Pair(-gradient, net(shares * shift)), accuracy)
@@ -223,7 +226,7 @@ def _advance(
 
     lags = [abs(softness * move.z) / units.row, abs(left) / units.gradient]
     primal_lag, dual_lag, checksum = summarise(lags, [move.z + move.slack])
-    tilt *= jnp.clip(jnp.sqrt(nonzero(primal_lag / dual_lag)), 1 / _TILT_CHANGE, _TILT_CHANGE)
+    tilt = tilt * jnp.clip(jnp.sqrt(nonzero(primal_lag / dual_lag)), 1 / _TILT_CHANGE, _TILT_CHANGE)
     balanced = Damping(caution, jnp.clip(tilt, 1 / _TILT_RANGE, _TILT_RANGE))
     sound = jnp.isfinite(dual_lag + checksum)
     return select(
