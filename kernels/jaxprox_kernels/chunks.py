@@ -82,6 +82,8 @@ def chunked(
     def call(*args: Any) -> T:
         arrays, static = eqx.partition(args, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
+        # A vmap traces `fn` again, after the caller's setting has been left.
+        precision = jax.config.jax_default_matmul_precision
 
         def arguments(leaves: list[Any]) -> tuple[Any, ...]:
             return eqx.combine(jax.tree.unflatten(structure, leaves), static)
@@ -103,7 +105,8 @@ def chunked(
 
             # A further vmap gets what is left of the chunk, so nested batches stay bounded too.
             left = max(1, size // max(count, 1))
-            results = chunked(whole, left)(*eqx.partition(leaves, mapped[0]))
+            with jax.default_matmul_precision(precision):
+                results = chunked(whole, left)(*eqx.partition(leaves, mapped[0]))
             return results, jax.tree.map(lambda _: True, results)
 
         return wrapped(leaves)

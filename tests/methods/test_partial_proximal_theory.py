@@ -75,7 +75,7 @@ def test_proposition_2_f_and_its_envelope_fall_to_the_minimum(seed):
 
 
 def test_proposition_3a_a_sharp_minimum_is_reached_in_finitely_many_steps():
-    f, x = lasso(0, curvature=0.0, weight=1.0)
+    f, x = lasso(0, curvature=0.0, weight=1.0, centered=True)
     gaps = values(f, x, 0.1, 14)
     arrived = np.argmax(gaps < 1e-12)
     assert arrived > 1

@@ -44,6 +44,8 @@ PARALLEL = {
     "ConstraintDistribution": solving(
         lambda b: squares(b) + jp.Box(hi=0.1) @ A, jp.ConstraintDistribution(BLOCKS)
     ),
+    "PVD": solving(squares, jp.PVD(COUNT)),
+    "PVT": solving(squares, jp.PVT(COUNT)),
 }
 SERIAL = {
     "PPMOM1": solving(lambda b: squares(b) + jp.L1(0.1), jp.PPMOM1(BLOCKS[0])),
