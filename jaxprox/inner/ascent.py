@@ -12,6 +12,9 @@ from jaxprox.inner.dual import Dual, Position, Sample
 from jaxprox.inner.line_search import line_search
 from jaxprox.inner.quasi_newton import Inverse
 
+# From a sample and its gradient to whether that is near enough to the maximum.
+Criterion = Callable[[Sample, Array], Array]
+
 # By solver: the limit on steps, and how many in a row may gain nothing before rounding is blamed.
 STEPS = {"newton": 60, "lbfgs": 1000}
 _IDLE_STEPS = {"newton": 2, "lbfgs": 30}
@@ -19,11 +22,20 @@ _PAIRS = 20
 
 
 class Ascent(NamedTuple):
+    """Where a maximisation ended. If it is neither accurate nor exhausted, rounding stopped it."""
+
+    sample: Sample
+    steps: Array
+    accurate: Array
+    exhausted: Array
+
+
+class _State(NamedTuple):
     """Where the maximisation stands.
 
     Attributes:
         model: The sample from which to take the next direction. Only the first is not `sample`.
-        gradient: That of the model, without the entries that a bound holds.
+        gradient: That of the model.
         least: The squared length of the shortest gradient so far.
     """
 
@@ -41,7 +53,7 @@ def maximise(
     dual: Dual,
     start: Sample,
     model: Sample,
-    accurate: Callable[[Sample, Array], Array],
+    accurate: Criterion,
     solver: str,
 ) -> Ascent:
     """Take steps until a sample and its gradient are `accurate`, or none can be better."""
@@ -56,56 +68,56 @@ def maximise(
             gradient if floor is None else jnp.maximum(gradient, (floor - sample.p) * dual.weights)
         )
 
-    def direction_of(ascent: Ascent) -> Position:
-        model, gradient = ascent.model, ascent.gradient
+    def direction_of(state: _State) -> Position:
+        model, gradient = state.model, state.gradient
         bound = held(model, gradient)
-        if ascent.inverse is None:
+        if state.inverse is None:
             return dual.newton(model, gradient, bound)
         if bound is None:
-            return dual.along(model, ascent.inverse(gradient))
-        move = ascent.inverse(jnp.where(bound, 0, gradient))
+            return dual.along(model, state.inverse(gradient))
+        move = state.inverse(jnp.where(bound, 0, gradient))
         return dual.along(model, jnp.where(bound, -model.p, move))
 
-    def step(ascent: Ascent) -> Ascent:
-        current, direction = ascent.sample, direction_of(ascent)
-        sample, length = _search(dual, current, ascent.model.position, direction)
+    def step(state: _State) -> _State:
+        current, direction = state.sample, direction_of(state)
+        sample, length = _search(dual, current, state.model.position, direction)
         gradient = dual.gradient(sample)
-        inverse = ascent.inverse
+        inverse = state.inverse
         if inverse is not None:
             moved = sample.p != current.p
-            before, after = (jnp.where(moved, -g, 0) for g in (ascent.gradient, gradient))
+            before, after = (jnp.where(moved, -g, 0) for g in (state.gradient, gradient))
             inverse = inverse.updated(sample.p - current.p, before, after)
         residual = projected(sample, gradient)
         squared = jnp.sum(residual**2 / dual.weights)
         rose = sample.value > current.value + 10 * epsilon(gradient) * _size(current)
         # A short step has met a kink, which changes the next direction however little it gained.
         idleness = jnp.where(length == 1, 1, jnp.where(length == 0, _IDLE_STEPS[solver], 0.2))
-        idle_steps = jnp.where(
-            rose | (squared < 0.5 * ascent.least), 0, ascent.idle_steps + idleness
-        )
-        return Ascent(
+        idle_steps = jnp.where(rose | (squared < 0.5 * state.least), 0, state.idle_steps + idleness)
+        return _State(
             sample,
             sample,
             gradient,
             inverse,
-            jnp.minimum(ascent.least, squared),
-            ascent.steps + 1,
+            jnp.minimum(state.least, squared),
+            state.steps + 1,
             idle_steps.astype(gradient.dtype),
             accurate(sample, residual),
         )
 
-    def unfinished(ascent: Ascent) -> Array:
-        busy = (ascent.idle_steps < _IDLE_STEPS[solver]) & (ascent.steps < STEPS[solver])
-        return busy & ~ascent.accurate
+    def unfinished(state: _State) -> Array:
+        busy = (state.idle_steps < _IDLE_STEPS[solver]) & (state.steps < STEPS[solver])
+        return busy & ~state.accurate
 
     inverse = None
     if solver == "lbfgs":
         model, inverse = start, Inverse.of(1 / dual.diagonal(start), _PAIRS)
     zero, done = jnp.zeros_like(start.value), jnp.asarray(start.p.size == 0)
-    first = Ascent(
+    first = _State(
         start, model, dual.gradient(model), inverse, zero + jnp.inf, jnp.int32(0), zero, done
     )
-    return first if start.p.size == 0 else jax.lax.while_loop(unfinished, step, first)
+    last = first if start.p.size == 0 else jax.lax.while_loop(unfinished, step, first)
+    exhausted = (last.steps >= STEPS[solver]) & ~last.accurate
+    return Ascent(last.sample, last.steps, last.accurate, exhausted)
 
 
 def _search(

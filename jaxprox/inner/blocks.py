@@ -1,7 +1,7 @@
 """The minimisers (3.10) and (3.11) of the separate blocks, as functions of the multipliers."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxprox.core.arrays import epsilon, max_norm, replace
 from jaxprox.core.control import rarely
+from jaxprox.core.linear import fixed_noise
 from jaxprox.functions.smooth import Quadratic
 from jaxprox.inner import newton
 from jaxprox.inner.lagrangian import Augmented, Iterate
@@ -40,6 +41,8 @@ class ProxBlock(eqx.Module):
     function: Stack
     center: Array
     step: Array
+    # Whether its linearisation costs no iterations.
+    explicit: ClassVar[bool] = True
 
     def respond(self, force: Array, guess: Array) -> Response:
         """The minimiser under a force.
@@ -70,6 +73,14 @@ class ProxBlock(eqx.Module):
         jacobian = jax.linearize(self._prox, response.anchor)[1]
         return lambda change: jacobian(self.step * change)
 
+    def diagonal(self, response: Response) -> Array:
+        """That of `linearised`: exact for a separable term, and about the mean for any other."""
+        probe = jnp.sign(fixed_noise(self.center.shape, self.center.dtype))
+        found = self.function.cut(probe * self.linearised(response)(probe))
+        pairs = zip(self.function.terms, found, strict=True)
+        pieces = (piece if t.function.traits.separable else jnp.mean(piece) for t, piece in pairs)
+        return jnp.maximum(self.function.join(pieces, probe), 0)
+
     def _prox(self, shifted: Array) -> Array:
         return self.function.proximal(shifted, self.step)
 
@@ -98,6 +109,11 @@ class SmoothBlock(eqx.Module):
             factored = replace(smooth, factor=lagrangian.constant_factor())
             lagrangian = replace(lagrangian, problem=factored)
         return SmoothBlock(lagrangian, maps, accuracy)
+
+    @property
+    def explicit(self) -> bool:
+        """Whether its linearisation costs no iterations."""
+        return self.lagrangian.problem.dense
 
     @property
     def center(self) -> Array:

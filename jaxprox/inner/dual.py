@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.linear import fixed_noise
 from jaxprox.inner import active_columns
 from jaxprox.inner.blocks import Linear, ProxBlock, Response, SmoothBlock
+from jaxprox.inner.elimination import eliminated
 from jaxprox.inner.problem import matrix_of
 from jaxprox.inner.split import Stack
 from jaxprox_kernels.krylov import conjugate_gradient
 
-# Newton systems of at most this order are formed and factored.
+# Newton systems are factored if the multipliers, or else the variables, are no more than this.
 DENSE_ORDER = 512
 # Conjugate gradients end at this share of the gradient, or after this many steps.
 _FORCING = 1e-3
-_CONJUGATE_STEPS = 2000
+_CONJUGATE_STEPS = 1000
 
 
 class Position(NamedTuple):
@@ -128,12 +128,12 @@ class Dual(eqx.Module):
         """About the diagonal of `−∇²ψ`."""
         x, maps = sample.x.point, self.maps
         if isinstance(self.x, ProxBlock):
-            yielding = _diagonal(self.x, sample.x)
+            yielding = self.x.diagonal(sample.x)
         else:
             lagrangian = self.x.lagrangian
             yielding = 1 / (lagrangian.problem.scales.curvature + lagrangian.damping)
         rows = maps.join((t.map.row_norms(x, jnp.sqrt(yielding)) for t in maps.terms), x)
-        return rows**2 + _diagonal(self.z, sample.z) + self.softness
+        return rows**2 + self.z.diagonal(sample.z) + self.softness
 
     def _resistance(self, sample: Sample) -> Array:
         return sample.z.point + self.softness * (sample.p - self.center)
@@ -156,27 +156,21 @@ class Dual(eqx.Module):
             return jnp.where(free, product, 0) + self.softness * move
 
         rhs = jnp.where(free, gradient, 0)
-        if gradient.size <= DENSE_ORDER and (
-            isinstance(self.x, ProxBlock) or self.x.lagrangian.problem.dense
-        ):
+        if self.x.explicit and gradient.size <= DENSE_ORDER:
             move = active_columns.solve_definite(matrix_of(curvature, gradient), rhs)
         else:
-            scale = jax.lax.rsqrt(self.weights)
-            diagonal = self.diagonal(sample) / self.weights
+            precondition, scale = self._preconditioner(sample, x_move, free), self.weights**-0.5
             move = scale * conjugate_gradient(
                 lambda move: scale * curvature(scale * move),
                 scale * rhs,
-                lambda residual: residual / diagonal,
+                lambda residual: precondition(residual / scale) / scale,
                 _FORCING * jnp.linalg.norm(scale * rhs),
                 _CONJUGATE_STEPS,
             )
         return jnp.where(free, move, -sample.p)
 
-
-def _diagonal(block: ProxBlock, response: Response) -> Array:
-    """That of a block's linearisation: exact for separable terms, and a mean for the others."""
-    probe = jnp.sign(fixed_noise(response.point.shape, response.point.dtype))
-    terms, found = block.function.terms, probe * block.linearised(response)(probe)
-    pairs = zip(terms, block.function.cut(found), strict=True)
-    pieces = (piece if t.function.traits.separable else jnp.mean(piece) for t, piece in pairs)
-    return jnp.maximum(block.function.join(pieces, found), 0)
+    def _preconditioner(self, sample: Sample, x_move: Linear, free: Array) -> Linear:
+        if self.x.explicit and sample.force.size <= DENSE_ORDER:
+            return eliminated(self.z, sample.z, self.softness, free, sample.x.point, x_move)
+        diagonal = self.diagonal(sample)
+        return lambda residual: residual / diagonal

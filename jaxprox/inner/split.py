@@ -42,6 +42,10 @@ class Stack(eqx.Module):
         filled = [jnp.full(term.image.size, piece, like.dtype) for piece, term in pairs]
         return jnp.concatenate([like[:0], *filled])
 
+    def rows(self, test: Callable[[Term], bool]) -> Array:
+        """A mask of the stretches whose terms pass a test."""
+        return self.join(map(test, self.terms), jnp.zeros(0, bool))
+
     def image(self, x: Array) -> Array:
         """`Mx`."""
         return self.join((term.map(x) for term in self.terms), x)
@@ -98,7 +102,7 @@ class Split(eqx.Module):
         diagonal = tuple(filter(_is_diagonal, problem.smooth))
         losses = tuple(_as_loss(term) for term in problem.smooth if not _is_diagonal(term))
         numbers = tuple(range(len(problem.nonsmooth)))
-        closed = all(whole and t.function.traits.separable for t in losses) and all(
+        closed = all(whole and _has_simple_prox(t) for t in losses) and all(
             term.map.linear for term in losses + problem.nonsmooth
         )
         if not closed:
@@ -150,6 +154,11 @@ def _bare(function: Function) -> Function:
     while isinstance(function, Scaled | Translate):
         function = function.function
     return function
+
+
+def _has_simple_prox(term: Term) -> bool:
+    solved_for = type(_bare(term.function)).proximal is Function.proximal
+    return term.function.traits.separable and not solved_for
 
 
 def _is_diagonal(term: Term) -> bool:

@@ -1,10 +1,23 @@
 """The method that `solve` uses when none is named."""
 
+from jaxprox.inner import active_columns
 from jaxprox.inner.problem import Problem
+from jaxprox.inner.split import Split
 from jaxprox.methods.base import Method
 from jaxprox.methods.multipliers import Multipliers
+from jaxprox.methods.ppmom2 import PPMOM2
 
 
 def default_method(problem: Problem) -> Method:
     """A sound method for the structure of a problem."""
+    if _is_sparse_regression(problem):
+        return PPMOM2()
     return Multipliers()
+
+
+def _is_sparse_regression(problem: Problem) -> bool:
+    """Whether it is a loss of a dense matrix plus a penalty that switches columns off."""
+    if all(term.function.traits.indicator for term in problem.nonsmooth):
+        return False
+    split = Split.of(problem, whole=True)
+    return active_columns.serves(split.own(problem), split.blocks)

@@ -1,21 +1,22 @@
 """The intersection of many sets, as section 6 of Ibaraki and Fukushima states it."""
 
-import dataclasses
+from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import replace
 from jaxprox.core.layout import Layout
-from jaxprox.core.linear import Map
-from jaxprox.functions.base import Function, Sum, Traits
+from jaxprox.entry.solve import solve
+from jaxprox.functions.base import Function, Sum, Term, Traits
+from jaxprox.functions.calculus import AddQuadratic
 from jaxprox.functions.constraints import Box
 from jaxprox.functions.parameters import check_function
 from jaxprox.functions.separable import SliceSum
+from jaxprox.inner.slices import Copies
 
 
 class Intersection(Function):
@@ -36,6 +37,7 @@ class Intersection(Function):
     """
 
     families: tuple[Function, ...]
+    layout: Layout | None = eqx.field(static=True)
     traits: ClassVar[Traits] = Traits(indicator=True)
 
     def __init__(self, *families: Function) -> None:
@@ -46,43 +48,37 @@ class Intersection(Function):
             if not family.traits.indicator:
                 raise ValueError(f"Intersection: {type(family).__name__} is not a set")
             _count(family)
-        self.families = families
+        self.families, self.layout = families, None
 
     def bind(self, layout: Layout) -> Function:
-        """Problem (6.2): each set acts on a copy of the variables that is its own."""
-        stacks = (
-            SliceSum(family, stacked=True) @ _Copies(count)
+        bound = replace(self, layout=layout)
+        bound._stacks()  # Parameters that do not fit raise here.
+        return bound
+
+    def valid(self, x: Array) -> Array:
+        return self._stacks().valid(x)
+
+    def evaluate(self, x: Array) -> Array:
+        return self._stacks().evaluate(x)
+
+    def proximal(self, x: Array, c: Array) -> Array:
+        assert self.layout is not None, "this needs a bound function"
+        point = self.layout.unflatten(x)
+        solution = solve(AddQuadratic(self, 1.0, point), point)
+        return jnp.where(solution.success, self.layout.flatten(solution.x), jnp.nan)
+
+    def terms(self, layout: Layout) -> Iterator[Term]:
+        return self._stacks().terms(layout)
+
+    def _stacks(self) -> Function:
+        """Problem (6.2), in which each set acts on a copy of the variables that is its own."""
+        assert self.layout is not None, "this needs a bound function"
+        stacks = tuple(
+            SliceSum(family, stacked=True) @ Copies(count)
             for family in self.families
             if (count := _count(family)) > 0
         )
-        return Sum(tuple(stacks) or (Box(),)).bind(layout)
-
-    def evaluate(self, x: Array) -> Array:
-        return self.bind(Layout.of(x)).evaluate(x)
-
-
-class _Copies(Map):
-    """From the variables to `count` copies of them, along a new leading axis of every array."""
-
-    count: int = eqx.field(static=True)
-    layout: Layout | None = eqx.field(static=True, default=None)
-
-    def __call__(self, x: Array) -> Array:
-        assert self.layout is not None, "this needs a bound map"
-        leaves = jax.tree.leaves(self.layout.unflatten(jnp.tile(x, (self.count, 1))))
-        return jnp.concatenate([leaf.ravel() for leaf in leaves])
-
-    def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
-        # The copies keep the dtype of the flat vector, so that none is rounded.
-        layout = dataclasses.replace(layout, dtypes=(layout.dtype,) * len(layout.shapes))
-        shapes = tuple((self.count, *shape) for shape in layout.shapes)
-        return replace(self, layout=layout), dataclasses.replace(layout, shapes=shapes)
-
-    def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
-        return self(scale * jnp.ones_like(x))
-
-    def gram_diagonal(self, x: Array, weights: Array) -> Array:
-        return self.pull_back(x, weights)
+        return Sum(stacks or (Box(),)).bind(self.layout)
 
 
 def _count(family: Function) -> int:
