@@ -14,6 +14,8 @@ from sklearn.linear_model import Lasso
 import jaxprox as jp
 from tests.functions.entries import WIDE, minimise
 
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
 _rng = np.random.default_rng(3)
 A = _rng.normal(size=(30, 6)) * [0.5, 1, 2, 1, 3, 1] / 30**0.5
 B = A @ [2.0, 0.0, -1.0, 0.0, 0.5, 0.0] + 0.02 * _rng.normal(size=30)
