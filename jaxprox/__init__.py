@@ -8,6 +8,7 @@ from jaxprox.entry.solve import solve
 from jaxprox.functions import *  # noqa: F403
 from jaxprox.functions.base import Function, Traits, register_prox_solver
 from jaxprox.functions.constraints import Box, Equality, Inequality
+from jaxprox.functions.nonsmooth import Nonsmooth
 from jaxprox.functions.norms import L1
 from jaxprox.functions.smooth import LeastSquares, Quadratic, Smooth
 from jaxprox.interop import optax as optax
@@ -46,6 +47,7 @@ __all__ = [
     "LeastSquares",
     "Method",
     "Multipliers",
+    "Nonsmooth",
     "ParallelPPM",
     "Quadratic",
     "Smooth",

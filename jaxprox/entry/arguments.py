@@ -30,7 +30,12 @@ class WarmStart(eqx.Module):
         """This point, or the cold one if it comes from a failed solve."""
         finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(self.point)])
         usable = jnp.all(finite) & jnp.any(self.status == _ITERATES)
-        return jax.tree.map(lambda warm, cold: jnp.where(usable, warm, cold), self.point, cold)
+
+        def choose(warm: Array, cold: Array) -> Array:
+            # A black box's multiplier is a certificate, which an earlier problem cannot give.
+            return jnp.where(usable, warm, cold) if warm.shape == cold.shape else cold
+
+        return jax.tree.map(choose, self.point, cold)
 
 
 def read_problem(f: Function, x: PyTree, name: str) -> tuple[Function, Array, Layout]:
@@ -89,6 +94,7 @@ def is_valid(function: Function, problem: Problem, x: Array) -> Array:
     for array in (x, *jax.value_and_grad(problem.smooth_value)(x)):
         checks.append(jnp.all(jnp.isfinite(array)))
     checks += [jnp.all(jnp.isfinite(term.map(x))) for term in problem.nonsmooth]
+    checks += [jnp.isfinite(term(x)) for term in problem.black_boxes.values()]
     return function.valid(x) & jnp.all(jnp.stack(checks))
 
 

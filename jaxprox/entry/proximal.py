@@ -114,6 +114,7 @@ def envelope(
     function, flat, layout = read_problem(f, x, "x")
     steps, terms = step_sizes(c, layout), list(function.terms(layout))
     simple = len(terms) == 1 and terms[0].direct and not function.traits.smooth
+    simple &= not function.traits.black_box
     if simple and distance is None and (steps.ndim == 0 or function.traits.separable):
         return _closed_envelope(function, flat, steps)
     step = partial_prox(f, x, True, c, distance=distance, tol=tol, rtol=rtol, max_steps=max_steps)

@@ -66,6 +66,11 @@ def solve(
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be an instance such as jp.Multipliers(), not {method!r}")
     method = (default_method(problem) if method is None else method).bind(problem)
+    if problem.black_boxes and not method.takes_black_boxes:
+        raise ValueError(
+            f"{type(method).__name__} cannot use a Nonsmooth term. Name no method, or use "
+            "jp.EnvelopePVT or jp.ParallelPPM"
+        )
     warm = read_init(init, problem)
     enforce(method.requirements(problem, x), type(method).__name__)
     tolerance = Tolerance.of(tol, rtol, layout.dtype)

@@ -29,6 +29,7 @@ class Traits(NamedTuple):
         separable: It is a sum of functions of one coordinate each, and its `proximal` takes a step
             size for each coordinate.
         indicator: It is zero on a set, and infinite elsewhere.
+        black_box: It is finite, and is used through its values and subgradients, not a prox.
     """
 
     convex: bool = True
@@ -36,6 +37,7 @@ class Traits(NamedTuple):
     quadratic: bool = False
     separable: bool = False
     indicator: bool = False
+    black_box: bool = False
 
 
 class Function(eqx.Module):

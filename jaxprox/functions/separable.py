@@ -126,7 +126,8 @@ class SeparableSum(Function):
         together, others = [], []
         for f, part in self.pieces():
             terms = list(f.terms(part.layout))
-            own = next((t for t in terms if t.direct and not t.function.traits.smooth), None)
+            usable = (t for t in terms if t.direct and not t.function.traits.black_box)
+            own = next((t for t in usable if not t.function.traits.smooth), None)
             if own is not None:
                 together.append((own.function, part))
             others += [

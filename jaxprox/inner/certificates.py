@@ -90,6 +90,8 @@ def _is_ray(problem: Problem, x: Array, direction: Array) -> Array:
     reach = jnp.maximum(epsilon(x) ** -0.75, 100 * max_norm(x))
     holds = jnp.asarray(True)
     for term, rows in zip(problem.nonsmooth, problem.scales.rows, strict=True):
+        if term.function.traits.black_box:
+            continue
         length = _HORIZON[x.dtype.itemsize] if term.map.linear else reach
         image = term.map(x + length * direction)
         outside = image - term.function.proximal(image, jnp.ones((), x.dtype))
@@ -116,5 +118,7 @@ def _is_ray(problem: Problem, x: Array, direction: Array) -> Array:
 def _nearby_value(term: Term, x: Array) -> Array:
     if term.function.traits.indicator:
         return jnp.zeros((), x.dtype)
+    if term.function.traits.black_box:
+        return term(x)
     step = jnp.asarray(epsilon(x), x.dtype)
     return term.function.evaluate(term.function.proximal(term.map(x), step))

@@ -1,7 +1,8 @@
 """How close a point is to a solution, on the user's own data. Every method is judged here.
 
 A point passes if there are zⱼ with `yⱼ ∈ ∂gⱼ(zⱼ)`, such that the primal residuals `Mⱼx − zⱼ` and
-the dual residual `∇s(x) + Σ Mⱼᵀyⱼ` meet the tolerance.
+the dual residual `∇s(x) + Σ Mⱼᵀyⱼ` meet the tolerance. A black box has `zⱼ = Mⱼx`
+and an ε-subgradient yⱼ, and ε is its primal residual.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from jaxprox.core.arrays import epsilon, max_norm
 from jaxprox.core.driver import UNDECIDED, Report
 from jaxprox.core.options import Tolerance, excess
 from jaxprox.functions.base import Function, Term
+from jaxprox.inner.minorants import inspect
 from jaxprox.inner.problem import Point, Problem
 
 # Rounding units by which a sum or a prox may be wrong.
@@ -29,6 +31,8 @@ class Pair(NamedTuple):
 
 def settle(function: Function, image: Array, multiplier: Array, step: Array) -> Pair:
     """The pair with `y ∈ ∂g(z)` that is nearest to an image and a multiplier."""
+    if function.traits.black_box:
+        return Pair(image, multiplier)
     shifted = image + step * multiplier
     z = function.proximal(shifted, step)
     # A correction that is only rounding would cost a small multiplier its digits.
@@ -110,8 +114,10 @@ def assess(problem: Problem, point: Point, tolerance: Tolerance) -> Assessment:
     dual = sum(forces, gradient)
     # The gradient vanishes at a free minimum, but its parts do not. `∇²s x` has their size.
     magnitude = max_norm([gradient, jnp.where(jnp.isfinite(curved), curved, 0), *forces])
-    threshold = tolerance.threshold(magnitude, problem.scales.unit)
-    worst, primal = excess(dual, threshold), jnp.zeros((), x.dtype)
+    boxes = inspect(problem.black_boxes, x, multipliers)
+    threshold = tolerance.threshold(jnp.maximum(magnitude, boxes.steepness), problem.scales.unit)
+    worst, primal = excess(dual, threshold), jnp.abs(boxes.error)
+    worst = jnp.maximum(worst, excess(primal, tolerance.threshold(boxes.size, problem.scales.unit)))
     for term, pair, rows in zip(problem.nonsmooth, pairs, problem.scales.rows, strict=True):
         residual = term.map(x) - pair.z
         primal = jnp.maximum(primal, max_norm(residual))

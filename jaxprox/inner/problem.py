@@ -12,6 +12,7 @@ from jaxprox.core.arrays import epsilon, max_norm, replace
 from jaxprox.core.layout import Layout
 from jaxprox.core.linear import Dense, Identity, fixed_noise, probed_row_norms
 from jaxprox.functions.base import Function, Term
+from jaxprox.inner.minorants import tangent
 from jaxprox_kernels.chunks import chunk_size, map_chunks
 
 # Newton systems of at most this order are formed and factored.
@@ -106,14 +107,25 @@ class Problem(eqx.Module):
         return all(map(is_quadratic, self.smooth)) and all(t.map.linear for t in self.nonsmooth)
 
     @property
+    def black_boxes(self) -> dict[int, Term]:
+        """The nonsmooth terms that have no prox, by their positions."""
+        return {j: t for j, t in enumerate(self.nonsmooth) if t.function.traits.black_box}
+
+    @property
     def guide(self) -> int | None:
         """The nonsmooth term on x itself, if any, around whose kinks a line search bends."""
         direct = [j for j, term in enumerate(self.nonsmooth) if term.direct]
         return direct[0] if direct else None
 
     def cold(self, x: Array) -> Point:
-        """x with multipliers of zero."""
-        return Point(x, tuple(jnp.zeros(term.image.size, x.dtype) for term in self.nonsmooth))
+        """x with multipliers of zero. That of a black box is its tangent: see `minorants`."""
+
+        def first(term: Term) -> Array:
+            if term.function.traits.black_box:
+                return tangent(term.function, term.map(x))
+            return jnp.zeros(term.image.size, x.dtype)
+
+        return Point(x, tuple(map(first, self.nonsmooth)))
 
     def smooth_value(self, x: Array) -> Array:
         """`s(x)`."""
@@ -126,7 +138,8 @@ class Problem(eqx.Module):
 
     def forces(self, x: Array, multipliers: tuple[Array, ...]) -> list[Array]:
         """`Mⱼᵀyⱼ` for each nonsmooth term, with the Jacobian at x for a nonlinear map."""
-        return [t.map.pull_back(x, y) for t, y in zip(self.nonsmooth, multipliers, strict=True)]
+        pairs = zip(self.nonsmooth, multipliers, strict=True)
+        return [term.map.pull_back(x, y[: term.image.size]) for term, y in pairs]
 
     def plus(self, function: Function, curvature: Array | None = None) -> "Problem":
         """With one more function of x. A measured problem needs a guess at its curvature."""

@@ -13,7 +13,9 @@ from jaxprox.core.driver import Outcome
 from jaxprox.core.implicit import Conditions, implicit
 from jaxprox.core.solution import Status
 from jaxprox.inner.couplings import Coupling
+from jaxprox.inner.minorants import height
 from jaxprox.inner.problem import Point, Problem, matrix_of
+from jaxprox.inner.refusal import underivable
 from jaxprox_kernels.chunks import chunk_size, chunked
 from jaxprox_kernels.krylov import minres
 
@@ -23,6 +25,15 @@ _DENSE_ORDER = 1024
 _NULL = {4: 8, 8: 1000}
 # MINRES steps for each unknown. Rounding costs it the finite termination of exact arithmetic.
 _SWEEPS = 10
+
+_NO_PARAMETERS = (
+    "a solve has no derivative by the parameters of a Nonsmooth term. Move them into another term, "
+    "or into a matrix as in Nonsmooth(fn) @ A"
+)
+_NO_MINIMISER = (
+    "with a Nonsmooth term only the optimal value has a derivative, and only a first one. For that "
+    "of a minimiser or a prox, write the function with the catalogue"
+)
 
 
 class Saddle(Conditions):
@@ -47,6 +58,9 @@ class Saddle(Conditions):
             self.problem.nonsmooth, point.multipliers, self.steps, strict=True
         ):
             image = term.map(point.x)
+            if term.function.traits.black_box:
+                value += height(y, image) + underivable(term.function, _NO_PARAMETERS)
+                continue
             z = term.function.proximal(image + step * y, step)
             value += jnp.sum((image - z) * (y + (image - z) / (2 * step)))
             if not term.function.traits.indicator:
@@ -90,9 +104,21 @@ class Saddle(Conditions):
         return lambda rhs: unravel(scale * solve(scale * ravel_pytree(rhs)[0]))
 
 
+class _ValueOnly(Saddle):
+    """With a black box. Its subgradient gives the value's derivative, but not the solution's."""
+
+    def stationarity(self, point: Point) -> Point:
+        unknown = underivable(self.problem, _NO_MINIMISER)
+        return jax.tree.map(lambda leaf: leaf + unknown.astype(leaf.dtype), point)
+
+    def inverse(self, point: Point) -> Callable[[Point], Point]:
+        return lambda rhs: rhs
+
+
 def differentiable(
     problem: Problem, outcome: Outcome[Point], smoothing: Array
 ) -> tuple[Point, Array]:
     """An outcome's point and value, with derivatives with respect to the problem's terms."""
     report, solved = outcome.report, outcome.status == Status.SOLVED
-    return implicit(Saddle(problem, frozen(smoothing)), report.point, report.value, solved)
+    conditions = _ValueOnly if problem.black_boxes else Saddle
+    return implicit(conditions(problem, frozen(smoothing)), report.point, report.value, solved)

@@ -19,6 +19,7 @@ class Method(eqx.Module):
     # The default limit on steps, and how many without progress mean that the method has stalled.
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 20
+    takes_black_boxes: ClassVar[bool] = False
 
     def bind(self, problem: Problem) -> "Method":
         """This method made ready for a problem, before tracing. What does not fit raises.

@@ -6,10 +6,13 @@ from jaxprox.inner.split import Split
 from jaxprox.methods.base import Method
 from jaxprox.methods.multipliers import Multipliers
 from jaxprox.methods.ppmom2 import PPMOM2
+from jaxprox.methods.proximal_bundle import ProximalBundle
 
 
 def default_method(problem: Problem) -> Method:
     """A sound method for the structure of a problem."""
+    if problem.black_boxes:
+        return ProximalBundle()
     if _is_sparse_regression(problem):
         return PPMOM2()
     return Multipliers()

@@ -1,7 +1,7 @@
 """Parallel partial proximal minimisation (Bertsekas and Tseng, sections 2 to 4)."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -84,6 +84,7 @@ class ParallelPPM(Method):
     distance: Distance
     local_steps: Array | None
     rule: str = eqx.field(static=True)
+    takes_black_boxes: ClassVar[bool] = True
 
     def __init__(
         self,

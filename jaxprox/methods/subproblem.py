@@ -10,6 +10,7 @@ from jaxprox.core.options import Options
 from jaxprox.functions.base import Function
 from jaxprox.inner.problem import Point, Problem
 from jaxprox.methods.multipliers import Multipliers
+from jaxprox.methods.proximal_bundle import ProximalBundle
 from jaxprox.methods.step_control import Control
 
 # The limit on the outer steps of a subproblem, which usually takes fewer than ten.
@@ -27,7 +28,8 @@ def minimise(
     problem: Problem, start: Point, options: Options, valid: Array | bool = True
 ) -> Outcome[Point]:
     """Solve a measured problem by the default method."""
-    return Multipliers().bind(problem).run(problem.rescaled(start.x), start, options, valid)
+    method = ProximalBundle() if problem.black_boxes else Multipliers()
+    return method.bind(problem).run(problem.rescaled(start.x), start, options, valid)
 
 
 def partial_step(

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import as_array, replace, select
+from jaxprox.core.arrays import replace, select
 from jaxprox.core.checks import Requirement, check_choice, check_count, nonnegative
 from jaxprox.core.options import Options
 from jaxprox.core.schedules import bind_scalar_schedule, scheduled
@@ -49,8 +50,8 @@ class SubspaceMethod(Method):
     bases: Any
     key: Any
     inexactness: Any
-    descent_steps: Array
-    local_steps: Array | None
+    descent_steps: Any
+    local_steps: Any
     directions: str | None = eqx.field(static=True)
     synchronise: str = eqx.field(static=True)
     criterion: str = eqx.field(static=True)
@@ -87,15 +88,16 @@ class SubspaceMethod(Method):
         self.synchronise = check_choice(synchronise, "synchronise", self.synchronisations)
         self.criterion = check_choice(criterion, "criterion", ("relative", "absolute"))
         limit = _ENOUGH_STEPS if descent_steps is None else descent_steps
-        self.descent_steps = as_array(check_count(limit, "descent_steps"), "descent_steps")
+        self.descent_steps = np.asarray(check_count(limit, "descent_steps"), np.int32)
         rounds = check_count(local_steps, "local_steps")
-        self.local_steps = None if rounds == 1 else as_array(rounds, "local_steps")
+        self.local_steps = None if rounds == 1 else np.asarray(rounds, np.int32)
         self.memory = None if memory is None else check_count(memory, "memory")
 
     def bind(self, problem: Problem) -> Method:
         layout = problem.layout
         family = self.family.bind(layout) if self.bases is None else Spans.of(self.bases, layout)
         if self.key is not None:
+            assert isinstance(family, Blocks)
             seed = jnp.ndim(self.key) == 0 and jnp.issubdtype(
                 jnp.result_type(self.key), jnp.integer
             )
@@ -184,8 +186,7 @@ def _candidate(index: Array, shared: tuple[SubspaceMethod, Objective, Base]) -> 
         sample = method.search(index, objective, own)
         return own._replace(sample=sample, inverse=_updated(own.inverse, own.sample, sample))
 
-    rounds = jnp.asarray(method.local_steps, jnp.int32)
-    return jax.lax.fori_loop(jnp.int32(0), rounds, local_step, base).sample
+    return jax.lax.fori_loop(jnp.int32(0), method.local_steps, local_step, base).sample
 
 
 def _updated(inverse: Inverse | None, start: Sample, end: Sample) -> Inverse | None:

@@ -203,12 +203,12 @@ class Guide(NamedTuple):
 
     Attributes:
         pieces: For each coordinate, the number of its piece, or None if d is one piece.
-        count: How many pieces there are.
+        size: How many pieces there are.
     """
 
     direction: Array
     pieces: Array | None
-    count: int
+    size: int
 
     def widen(self, subspace: Subspace, own: Array | None, metric: Array) -> Subspace:
         """A subspace with the pieces as further columns of length one. Its first move is d.
@@ -233,7 +233,7 @@ class Guide(NamedTuple):
     def _sums(self, values: Array) -> Array:
         if self.pieces is None:
             return jnp.sum(values, keepdims=True)
-        return jax.ops.segment_sum(values, self.pieces, self.count)
+        return jax.ops.segment_sum(values, self.pieces, self.size)
 
     def _repeated(self, values: Array) -> Array:
         return values if self.pieces is None else values[self.pieces]

@@ -113,7 +113,8 @@ class PVD(PVT):
         local_steps: int = 1,
         memory: int | None = None,
     ) -> None:
-        super().__init__(
+        SubspaceMethod.__init__(
+            self,
             blocks,
             directions=directions,
             synchronise=synchronise,

@@ -102,7 +102,7 @@ def solve_lcp(
     if q.ndim not in (1, 2) or q.shape[-1] == 0:
         raise ValueError(f"q must be a vector or a batch of vectors, but has shape {q.shape}")
     n, stacked = q.shape[-1], np.ndim(M) == 3
-    start = np.zeros(n, q.dtype) if x0 is None else as_array(x0, "x0")
+    start: Any = np.zeros(n, q.dtype) if x0 is None else as_array(x0, "x0")
     if start.ndim not in (1, 2) or start.shape[-1] != n:
         raise ValueError(f"x0 has shape {start.shape}, but q has {n} entries")
     matrix = Dense(as_array(M, "M")) if stacked else as_map(M, "M")

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core.arrays import epsilon, max_norm
+from jaxprox.core.checks import satisfied
 from jaxprox.core.driver import Outcome, Report, drive
 from jaxprox.core.layout import Layout
 from jaxprox.core.linear import Map
@@ -100,6 +101,8 @@ class ProximalSteps(eqx.Module):
     def run(self, mapping: Mapping, x: Array, options: Options) -> Outcome[Point]:
         """Solve from x, with no derivatives."""
         valid = jnp.all(jnp.isfinite(x) & jnp.isfinite(mapping(x)))
+        problem = flat_problem(Residual(mapping, jnp.ones_like(x)), x)
+        valid &= satisfied(self.method.requirements(problem, x))
         return drive(self, mapping, _State(x, jnp.asarray(_FIRST_DAMPING, x.dtype)), options, valid)
 
     def step(self, mapping: Mapping, state: _State, options: Options) -> _State:
