@@ -15,6 +15,7 @@ from jaxprox.interop import optax as optax
 from jaxprox.methods.base import Method
 from jaxprox.methods.bregman_ppm import BregmanPPM
 from jaxprox.methods.constraint_distribution import ConstraintDistribution
+from jaxprox.methods.envelope_pvt import EnvelopePVT
 from jaxprox.methods.multipliers import PPMOM1, Multipliers
 from jaxprox.methods.parallel_ppm import ParallelPPM
 from jaxprox.methods.ppmom2 import PPMOM2
@@ -39,6 +40,7 @@ __all__ = [
     "Box",
     "BregmanPPM",
     "ConstraintDistribution",
+    "EnvelopePVT",
     "Equality",
     "Function",
     "History",
