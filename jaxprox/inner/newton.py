@@ -20,6 +20,8 @@ _SHORT = 0.5
 _EASING = 0.1
 # Full steps in a row that shrink neither the gradient nor the value: rounding has been reached.
 _IDLE_STEPS = 2
+# A short step counts for less. It has met a kink, which changes the next direction in any case.
+_KINK_IDLENESS = 0.1
 
 
 class Descent(NamedTuple):
@@ -33,8 +35,13 @@ class Descent(NamedTuple):
     iterate: Iterate
     steps: Array
     idle_steps: Array
-    finished: Array
+    accurate: Array
     caution: Array
+
+    @property
+    def finished(self) -> Array:
+        """Whether the iterate is accurate, or rounding prevents a better one."""
+        return self.accurate | (self.idle_steps >= _IDLE_STEPS)
 
     @property
     def exhausted(self) -> Array:
@@ -62,21 +69,13 @@ def minimise(lagrangian: Augmented, start: Point, accurate: Callable[[Iterate], 
         iterate, length = line_search(along, current, current.value, slope, size)
         shrank = iterate.gradient**2 @ (1 / metric) < 0.5 * current.gradient**2 @ (1 / metric)
         fell = iterate.value < current.value - 10 * epsilon(size) * size
-        # A short step has met a kink, which changes the next direction however little it gained.
-        idle_steps = jnp.where(
-            shrank | fell, 0, descent.idle_steps + jnp.where(length == 1, 1, 0.2)
-        )
-        finished = accurate(iterate) | (idle_steps >= _IDLE_STEPS) | (length == 0)
+        idleness = jnp.where(length == 1, 1, jnp.where(length == 0, _IDLE_STEPS, _KINK_IDLENESS))
+        idle_steps = jnp.where(shrank | fell, 0, descent.idle_steps + idleness).astype(size.dtype)
         wanted = -slope / (metric @ direction.x**2) / length
         caution = _EASING * jnp.where(length < _SHORT, jnp.fmin(wanted, 10), descent.caution)
-        return Descent(iterate, descent.steps + 1, idle_steps.astype(size.dtype), finished, caution)
+        return Descent(iterate, descent.steps + 1, idle_steps, accurate(iterate), caution)
 
     first = lagrangian.at(start)
-    descent = Descent(
-        first,
-        jnp.int32(0),
-        jnp.zeros_like(first.value),
-        jnp.asarray(False),
-        jnp.zeros_like(first.value),
-    )
+    zero = jnp.zeros_like(first.value)
+    descent = Descent(first, jnp.int32(0), zero, jnp.asarray(False), zero)
     return jax.lax.while_loop(lambda d: ~d.finished & (d.steps < _STEPS), step, descent)

@@ -113,9 +113,12 @@ def assess(problem: Problem, point: Point, tolerance: Tolerance) -> Assessment:
     forces = problem.forces(x, multipliers)
     dual = sum(forces, gradient)
     # The gradient vanishes at a free minimum, but its parts do not. `∇²s x` has their size.
-    magnitude = max_norm([gradient, jnp.where(jnp.isfinite(curved), curved, 0), *forces])
+    parts = [gradient, jnp.where(jnp.isfinite(curved), curved, 0), *forces]
+    for term, pair, rows in zip(problem.nonsmooth, pairs, problem.scales.rows, strict=True):
+        # So may the rows of a penalty cancel. Those of a set do not count: they can grow at will.
+        parts += [] if term.direct or term.function.traits.indicator else [rows * pair.multiplier]
     boxes = inspect(problem.black_boxes, x, multipliers)
-    threshold = tolerance.threshold(jnp.maximum(magnitude, boxes.steepness), problem.scales.unit)
+    threshold = tolerance.threshold(max_norm([*parts, boxes.steepness]), problem.scales.unit)
     worst, primal = excess(dual, threshold), jnp.abs(boxes.error)
     worst = jnp.maximum(worst, excess(primal, tolerance.threshold(boxes.size, problem.scales.unit)))
     for term, pair, rows in zip(problem.nonsmooth, pairs, problem.scales.rows, strict=True):

@@ -37,7 +37,7 @@ class Scales(NamedTuple):
 
     Attributes:
         curvature: About the diagonal of the smooth part's Hessian.
-        slope: About the size of the nonsmooth penalties' subgradients.
+        slope: About the force of one row of the nonsmooth penalties.
         unit: The size of the objective's derivatives at the start, for default tolerances.
         rows: For each nonsmooth term, the norms of its map's rows.
         metric: A positive diagonal that stands for the Hessian, even if the problem is linear.
@@ -160,10 +160,11 @@ class Problem(eqx.Module):
 
         A caller that gives the Hessian's diagonal as `curvature` is spared all work on the Hessian.
         """
-        forms_hessian, slope = self.dense and curvature is None, _penalty_slope(self, x)
+        forms_hessian, rows = self.dense and curvature is None, _rows(self, x)
+        slope = _penalty_slope(self, x, rows)
         curvature = _curvature(self, x) if curvature is None else curvature
         unit = max_norm((curvature, slope, jax.grad(self.smooth_value)(x)))
-        scales = Scales(curvature, slope, _or_one(unit), _rows(self, x), curvature, ())
+        scales = Scales(curvature, slope, _or_one(unit), rows, curvature, ())
         problem = replace(self, scales=scales).rescaled(x)
         cached = tuple(i for i, term in enumerate(self.smooth) if is_quadratic(term))
         if not (forms_hessian and cached):
@@ -225,14 +226,15 @@ def _curvature(problem: Problem, x: Array) -> Array:
     return jnp.where(jnp.isfinite(curvature), curvature, 0)
 
 
-def _penalty_slope(problem: Problem, x: Array) -> Array:
-    """The steepest mean slope of a nonsmooth penalty, between two points away from its kinks."""
+def _penalty_slope(problem: Problem, x: Array, rows: tuple[Array, ...]) -> Array:
+    """The largest mean force of one row of a penalty, between two points away from its kinks."""
     move = jnp.abs(fixed_noise(x.shape, x.dtype)) * (1 + max_norm(x))
     slope = jnp.zeros((), x.dtype)
-    for term in problem.nonsmooth:
+    for term, norms in zip(problem.nonsmooth, rows, strict=True):
         if not term.function.traits.indicator:
-            near, far = jax.lax.map(term, jnp.stack([x + move, x + 2 * move]))
-            rise = jnp.abs(far - near) / jnp.sum(move)
+            images = jax.lax.map(term.map, jnp.stack([x + move, x + 2 * move]))
+            near, far = jax.lax.map(term.function.evaluate, images)
+            rise = jnp.abs(far - near) / jnp.sum(jnp.abs(images[1] - images[0]) / norms)
             slope = jnp.where(jnp.isfinite(rise), jnp.maximum(slope, rise), slope)
     return slope
 

@@ -248,18 +248,14 @@ class Multipliers(Method):
 
         floor = 10 * epsilon(x) * jnp.sqrt(metric @ x**2)
         drag = jnp.sqrt(jnp.sum((lagrangian.damping * move) ** 2 / metric))
-        control = state.control.after(
-            violation(problem, point), drag, floor, descent.exhausted, problem.dense
-        )
-        slow = ~(report.excess < _SLOW * state.report.excess) | (
-            report.dual_residual > _SLOW * state.report.dual_residual
-        ) & (drag > control.violation)
-        frozen = (
-            slow
-            & (jnp.maximum(control.violation, drag) <= floor)
-            & ~descent.exhausted
-            & (not self.average)
-        )
+        left = violation(problem, point)
+        error = jnp.sqrt(descent.iterate.gradient**2 @ (1 / metric))
+        # Rounding may end a stiff subproblem early, and a stiffer one would only end earlier.
+        hard = descent.exhausted | (~descent.accurate & (error > jnp.maximum(left, 10 * floor)))
+        control = state.control.after(left, drag, floor, hard, problem.dense)
+        dragging = (drag > left) & (report.dual_residual > _SLOW * state.report.dual_residual)
+        slow = ~(report.excess < _SLOW * state.report.excess) | dragging
+        frozen = slow & (jnp.maximum(left, drag) <= floor) & ~hard & (not self.average)
         frozen_steps = jnp.where(frozen, state.frozen_steps + 1, 0)
         verdict = jnp.where(frozen_steps >= _FROZEN_STEPS, jnp.int32(Status.STALLED), UNDECIDED)
         report = diagnosed(problem, report._replace(verdict=verdict), point, state.point, slow)

@@ -17,6 +17,8 @@ _FIRST = 30.0
 # Conjugate gradients pay for every digit of stiffness, and a factorisation does not.
 _AIM = {True: 0.003, False: 0.1}
 _GROWTH = {True: 30.0, False: 5.0}
+# The share of the stiffness that is kept after a subproblem that could not be finished.
+_RELIEF = 0.3
 
 
 class Control(NamedTuple):
@@ -40,9 +42,12 @@ class Control(NamedTuple):
         return Control(*jnp.array([_FIRST, epsilon(dtype) ** 0.5, jnp.inf, jnp.inf], dtype))
 
     def after(
-        self, violation: Array, drag: Array, floor: Array, exhausted: Array, dense: bool
+        self, violation: Array, drag: Array, floor: Array, hard: Array, dense: bool
     ) -> "Control":
-        """The next steps. A residual below `floor` is rounding, which no step size can remove."""
+        """The next steps, after a subproblem that may have been too `hard` to finish.
+
+        A residual below `floor` is rounding, which no step size can remove.
+        """
 
         def growth(now: Array, before: Array) -> Array:
             # With no earlier residual to compare, the first step is taken to have lagged.
@@ -50,7 +55,7 @@ class Control(NamedTuple):
             return jnp.where(now > floor, jnp.clip(contraction / _AIM[dense], 1, _GROWTH[dense]), 1)
 
         rounding = epsilon(violation)
-        stiffness = self.stiffness * jnp.where(exhausted, 0.3, growth(violation, self.violation))
+        stiffness = self.stiffness * jnp.where(hard, _RELIEF, growth(violation, self.violation))
         damping = self.damping / jnp.where(
             drag > _AIM[dense] * violation, growth(drag, self.drag), 1
         )

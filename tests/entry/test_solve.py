@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from scipy.optimize import isotonic_regression
+from sklearn.datasets import load_breast_cancer
 
 import jaxprox as jp
 from tests.programs import accurately
@@ -69,8 +71,6 @@ def test_a_matrix_may_be_sparse_or_a_function(expected, matrix):
 
 def test_a_large_sparse_constrained_problem_is_solved_in_linear_memory():
     """The projection onto a monotone sequence, which pooling gives exactly."""
-    from scipy.optimize import isotonic_regression
-
     n = 5000
     noisy = np.arange(n) / 10 + rng.normal(size=n)
     steps = scipy.sparse.diags([-1.0, 1.0], [0, 1], shape=(n - 1, n))
@@ -145,3 +145,13 @@ def test_history_and_progress_show_each_step(capsys):
 def test_bad_arguments_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_hundreds_of_kinks_behind_a_matrix_are_resolved_in_float32():
+    X, y = load_breast_cancer(return_X_y=True)
+    margins = (X - X.mean(axis=0)) / X.std(axis=0) * (2 * y - 1)[:, None]
+    w = cp.Variable(30)
+    svm = cp.Minimize(cp.sum_squares(w) / 2 + cp.sum(cp.pos(1 - margins @ w)))
+    solution = jp.solve(jp.SquaredL2() + jp.Hinge() @ margins, np.zeros(30, np.float32))
+    assert solution.success
+    assert float(solution.value) == pytest.approx(accurately(cp.Problem(svm)), rel=1e-4)
