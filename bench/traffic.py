@@ -68,6 +68,8 @@ def frank_wolfe(network, demand, gap):
             "power": np.maximum(network.power, 1),
         }
     )
+    # It would route trips across a node that links only enter, as one of Barcelona's is.
+    graph.network = graph.network[np.isin(network.head, [*network.tail, *network.zones])]
     graph.prepare_graph(network.zones)
     graph.set_graph("time")
     graph.set_blocked_centroid_flows(not network.graph.through.all())

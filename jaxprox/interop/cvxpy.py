@@ -84,7 +84,7 @@ class JaxProx(QpSolver):
         solver_cache: dict[str, Any] | None = None,
     ) -> _Result:
         """Solve the QP that CVXPY has made of a problem."""
-        options = {"progress": verbose} | solver_opts
+        options: dict[str, Any] = {"progress": verbose} | solver_opts
         options.pop("use_quad_obj", None)  # This one is for CVXPY itself.
         if unknown := options.keys() - set(_SETTINGS):
             raise TypeError(f"JaxProx takes {', '.join(_SETTINGS)}, and not {unknown.pop()}")
@@ -105,7 +105,7 @@ class JaxProx(QpSolver):
             settings.NUM_ITERS: int(found.steps),
             settings.EXTRA_STATS: found,
         }
-        duals = {}
+        duals: dict[int, Any] = {}
         for multipliers, kind in ((found.y, self.EQ_CONSTR), (found.z, self.NEQ_CONSTR)):
             extract = utilities.extract_dual_value
             duals |= utilities.get_dual_values(np.array(multipliers), extract, inverse_data[kind])

@@ -60,7 +60,7 @@ def split_rows(matrix: Any, lower: np.ndarray, upper: np.ndarray) -> dict[str, A
         ),
         ("A", "b"): (rows[equal], upper[equal]),
     }
-    split = {}
+    split: dict[str, Any] = {}
     for (left, right), (block, bound) in blocks.items():
         if bound.size:
             split |= {left: block.tocsc() if sparse else block.toarray(), right: bound}

@@ -69,7 +69,7 @@ def _from_arrays(path: FilePath, stored: dict[str, Any]) -> QuadraticProgram:
         raise FormatError(path, "the constant r must be one finite number")
     if "l" in arrays or "u" in arrays:
         arrays = _from_ranges(path, arrays)
-    blocks = {name: arrays.get(name) for name in ("P", "q", "G", "h", "A", "b", "lb", "ub")}
+    blocks: dict[str, Any] = {name: arrays.get(name) for name in (*"PqGhAb", "lb", "ub")}
     return QuadraticProgram(**blocks, constant=float(constant.sum()))
 
 

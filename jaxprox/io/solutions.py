@@ -67,7 +67,7 @@ def load_solution(path: FilePath) -> Solution:
             fields["history"] = History(*fields["history"])
         kind = next((k for k in _kinds(Solution) if k.__name__ == contents["kind"]), Solution)
         # A field that a later release adds to a kind of solution is absent from older files.
-        added = {name: fields.get(name) for name in _fields(kind)}
+        added: dict[str, Any] = {name: fields.get(name) for name in _fields(kind)}
         return kind(**added | {name: fields[name] for name in _fields(Solution)})
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise FormatError(path, f"the saved solution is damaged ({error!r})") from error

@@ -67,7 +67,7 @@ class _File(NamedTuple):
                 file.body.append(_Line(path, place, text))
         return file
 
-    def count(self, tag: str) -> int | None:
+    def whole(self, tag: str) -> int | None:
         line = self.tags.get(tag)
         return None if line is None else line.whole(line.text, f"<{tag}>")
 
@@ -76,7 +76,7 @@ class _File(NamedTuple):
         return 0.0 if line is None else line.number(line.text, f"<{tag}>", least=0)
 
     def zones(self) -> int:
-        zones = self.count("NUMBER OF ZONES")
+        zones = self.whole("NUMBER OF ZONES")
         if not zones:
             raise FormatError(self.path, "a net or trips file needs a positive <NUMBER OF ZONES>")
         check_size(self.path, 8 * zones**2, f"the demand between {zones} zones")
@@ -103,7 +103,7 @@ def read_network(
     if file.has_trips():
         raise FormatError(path, "this is a trips file and not a net file: are the two swapped?")
     zones, links = file.zones(), [_link(line) for line in file.body]
-    stated = file.count("NUMBER OF LINKS")
+    stated = file.whole("NUMBER OF LINKS")
     if not links or stated not in (None, len(links)):
         promise = "" if stated is None else f", but <NUMBER OF LINKS> is {stated}"
         raise FormatError(path, f"there are {len(links)} links{promise}: is the file truncated?")
@@ -124,7 +124,7 @@ def read_network(
         distance_factor=(
             file.amount("DISTANCE FACTOR") if distance_factor is None else distance_factor
         ),
-        first_thru_node=file.count("FIRST THRU NODE"),
+        first_thru_node=file.whole("FIRST THRU NODE"),
     )
 
 

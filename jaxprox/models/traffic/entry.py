@@ -21,7 +21,7 @@ from jaxprox.models.traffic.problem import Assignment, Origins
 from jaxprox.models.traffic.wardrop import differentiable
 from jaxprox.parallel.devices import check_mesh
 
-METHODS = {"interior-point": InteriorPoint(), "ppmom2": PPMOM2()}
+METHODS: dict[str, InteriorPoint | PPMOM2] = {"interior-point": InteriorPoint(), "ppmom2": PPMOM2()}
 
 
 class TrafficSolution(Solution):

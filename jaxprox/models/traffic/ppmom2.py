@@ -174,7 +174,8 @@ def _line_search(evaluate: Callable[[Dual], _Trial], start: _Trial, direction: D
     """Bisect on the slope of the concave ψ. Near the maximum, its value is lost in rounding."""
 
     def slope(trial: _Trial) -> Array:
-        return sum(map(jnp.sum, jax.tree.map(jnp.multiply, trial.gradient, direction)))
+        prices, potentials = jax.tree.map(jnp.multiply, trial.gradient, direction)
+        return prices.sum() + potentials.sum()
 
     first = slope(start)
 

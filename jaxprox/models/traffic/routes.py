@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.core.arrays import epsilon
@@ -35,7 +36,7 @@ def shortest_tree(graph: Graph, origin: Array, costs: Array) -> Array:
     return jax.ops.segment_min(candidates, graph.head, graph.size)[graph.head] == links
 
 
-def _relax(tail: Array, head: Array, costs: Array, start: Array) -> Array:
+def _relax(tail: np.ndarray, head: np.ndarray, costs: Array, start: Array) -> Array:
     def improving(state: tuple[Array, Array, Array]) -> Array:
         least, before, sweeps = state
         return jnp.any(least < before) & (sweeps < start.size)
