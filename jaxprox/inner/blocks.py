@@ -91,11 +91,13 @@ class SmoothBlock(eqx.Module):
     Attributes:
         lagrangian: That function without its term in p.
         maps: The terms whose maps make up M. Rows that are not linear need `p ≥ 0`.
-        accuracy: The gradient that counts as zero.
+        rows: The norms of M's rows.
+        accuracy: The gradient that counts as zero, beside the rounding of `Mᵀp`.
     """
 
     lagrangian: Augmented
     maps: Stack
+    rows: Array
     accuracy: Array
 
     @staticmethod
@@ -108,7 +110,7 @@ class SmoothBlock(eqx.Module):
         if problem.dense and problem.curvature_is_constant:
             factored = replace(smooth, factor=lagrangian.constant_factor())
             lagrangian = replace(lagrangian, problem=factored)
-        return SmoothBlock(lagrangian, maps, accuracy)
+        return SmoothBlock(lagrangian, maps, maps.join(problem.scales.rows, center), accuracy)
 
     @property
     def explicit(self) -> bool:
@@ -122,10 +124,10 @@ class SmoothBlock(eqx.Module):
 
     def respond(self, p: Array, guess: Array) -> Response:
         """The minimiser. A guess that is accurate already is kept, since it has the least noise."""
-        tilted = self._tilted(p)
+        tilted, rounding = self._tilted(p), 2 * epsilon(p) * max_norm(self.rows * p)
 
         def accurate(iterate: Iterate) -> Array:
-            return max_norm(iterate.gradient) <= self.accuracy
+            return max_norm(iterate.gradient) <= self.accuracy + rounding
 
         def improve(iterate: Iterate) -> Iterate:
             inside = jnp.isfinite(iterate.value) & jnp.isfinite(jnp.sum(iterate.gradient))

@@ -13,7 +13,9 @@ import jax.scipy.linalg
 from jax import Array
 
 from jaxprox.core.linear import fixed_noise
+from jaxprox.functions.balls import Ball
 from jaxprox.functions.base import Term
+from jaxprox.functions.cones import Flat
 from jaxprox.functions.euclidean import polar
 from jaxprox.functions.separable import SliceSum
 from jaxprox.inner.blocks import Linear, ProxBlock, Response
@@ -55,6 +57,14 @@ def eliminated(
         return divide(rhs - jacobian(move))
 
     return solve
+
+
+def is_exact(term: Term) -> bool:
+    """Whether a term's part of D is inverted exactly."""
+    function = term.function
+    if is_family(term) and isinstance(function, SliceSum):
+        return function.traits.separable or isinstance(function.function, Ball | Flat)
+    return function.traits.separable
 
 
 def _is_curved(term: Term) -> bool:

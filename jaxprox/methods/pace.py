@@ -31,7 +31,7 @@ _ITERATIVE = _Rule(first=30, usual=5, least=1.5, most=10)
 _LBFGS = _Rule(first=3, usual=100, least=0.7, most=5)
 # The factors on γ if rounding gets in the way, and if a maximisation runs out of steps.
 _BLURRED, _EXHAUSTED = 0.5, 0.2
-_SHORTEST = 0.01
+_SHORTEST = 0.3
 # A minimiser may be wrong by about this many rounding units, times γ.
 _NOISE = 10
 
@@ -64,5 +64,5 @@ class Pace(eqx.Module):
             & (report.dual_residual <= noise * max_norm(force))
             & (report.primal_residual <= noise * max_norm((dual.weights * p, x)))
         )
-        ceiling = jnp.where(blurred, jnp.maximum(_BLURRED * self.step_size, 1), self.ceiling)
+        ceiling = jnp.where(blurred, jnp.maximum(_BLURRED * self.step_size, _SHORTEST), self.ceiling)
         return Pace(jnp.clip(self.step_size * growth, _SHORTEST, ceiling), ceiling, rule)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxprox.core.arrays import PyTree, max_norm, replace, select
 from jaxprox.core.checks import Requirement, check_choice, nonnegative, positive
 from jaxprox.core.control import rarely
-from jaxprox.core.driver import Outcome, Report
+from jaxprox.core.driver import UNDECIDED, Outcome, Report
 from jaxprox.core.options import Options
 from jaxprox.core.schedules import bind_scalar_schedule, scheduled
 from jaxprox.functions.base import Term
@@ -27,12 +27,15 @@ from jaxprox.inner.strong_convexity import is_strongly_convex
 from jaxprox.methods.base import Method
 from jaxprox.methods.pace import Pace
 from jaxprox.methods.step_control import stiffest
+from jaxprox.methods.subproblem import inner_options, minimise
 from jaxprox.parallel.masks import as_mask
 
 # A constant allowance falls by half in about this many steps, and its sum is finite.
 _HALF_LIFE = 10
 # The block of x is minimised to this share of the tolerance.
 _MARGIN = 0.01
+# Multipliers this many times the size of the blocks, in the same units, suggest an empty set.
+_REMOTE = 1000
 # A step that leaves more than this share of the residual prompts a look for the cause.
 _SLOW = 0.5
 
@@ -53,7 +56,8 @@ class PPMOM2(Method):
     Each term `g(Mx)` becomes a block `z = Mx` of its own. A step maximises the smooth dual ψ of
     (3.13). At given multipliers the blocks separate, and most are one prox. For a loss of a dense
     matrix plus a sparsity penalty, a Newton step touches only the columns in use. A `mesh`
-    spreads the sets of an `Intersection` and the slices of a `SliceSum`.
+    spreads the sets of an `Intersection` and the slices of a `SliceSum`. If curved sets barely
+    meet or do not, and γ adapts, the last step is a solve by `Multipliers`.
 
     Args:
         subset: The variables with the proximal term: a bool, a flat mask or a pytree prefix. The
@@ -143,6 +147,9 @@ class PPMOM2(Method):
         slow = ~(report.excess < _SLOW * state.report.excess)
         pace = state.pace.after(found, dual, report, state.report)
         report = diagnosed(problem, report, point, old.point(problem, split), slow)
+        if self.step_size is None and any(map(_is_curved_set, split.blocks.terms)):
+            remote = max_norm(dual.weights * new.p) > _REMOTE * (1 + max_norm(new.z))
+            report = _handed_over(problem, old.x, report, options, found.exhausted | remote)
         return _State(new, report, threshold, problem.scales, pace, state.steps + 1, slow)
 
     def _dual(self, problem: Problem, split: Split, state: _State) -> Dual:
@@ -197,6 +204,26 @@ class PPMOM2(Method):
 
 def _is_smooth(term: Term) -> bool:
     return term.function.traits.smooth
+
+
+def _is_curved_set(term: Term) -> bool:
+    return term.function.traits.indicator and not term.function.traits.separable
+
+
+def _handed_over(
+    problem: Problem, x: Array, report: Report[Point], options: Options, needed: Array
+) -> Report[Point]:
+    """The verdict of the method of multipliers, if it is needed and there is none yet.
+
+    Where curved sets barely meet, or do not, the multipliers are huge and must turn with the sets'
+    normals. Newton's method on ψ then creeps, and on the augmented Lagrangian it does not.
+    """
+
+    def finish(_: Report[Point]) -> Report[Point]:
+        outcome = minimise(problem, problem.cold(x), inner_options(options, 1.0))
+        return outcome.report._replace(verdict=outcome.status)
+
+    return rarely(needed & (report.excess > 1) & (report.verdict == UNDECIDED), finish, report)
 
 
 def _refreshed(problem: Problem, split: Split, x: Array, slow: Array) -> Problem:
