@@ -27,7 +27,7 @@ _LITERALS = 64
 class Closure(eqx.Module):
     """A callable of arrays with fixed shapes, whose captured arrays are its leaves."""
 
-    captured: list[Array]
+    captured: list[Array | np.ndarray]
     program: "_Program" = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., PyTree], *args: jax.ShapeDtypeStruct) -> None:

@@ -57,6 +57,11 @@ def is_convex_operator(apply: Callable[[Array], Array], like: Array) -> Array:
         return (jnp.where(alive, product / coupling, 0), vector, alive * coupling, pivot), pivot
 
     zero = jnp.zeros((), like.dtype)
-    start = (first / jnp.linalg.norm(first), jnp.zeros_like(like), zero, zero + 1)
+    start: tuple[Array, ...] = (
+        first / jnp.linalg.norm(first),
+        jnp.zeros_like(like),
+        zero,
+        zero + 1,
+    )
     pivots = jax.lax.scan(lanczos, start, length=min(_LANCZOS_STEPS, like.size))[1]
     return symmetric & jnp.all(pivots > 0)

@@ -70,7 +70,8 @@ class Layout:
             return self._join([value])
         try:
             positions = jax.tree.unflatten(self.structure, range(len(self.shapes)))
-            below = jax.tree.structure(value).flatten_up_to(positions)
+            prefix: Any = jax.tree.structure(value)
+            below = prefix.flatten_up_to(positions)
             pieces = [
                 namespace(leaf).broadcast_to(leaf, self.shapes[position]).reshape(-1)
                 for leaf, subtree in zip(jax.tree.leaves(value), below, strict=True)

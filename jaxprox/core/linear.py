@@ -76,7 +76,7 @@ class Identity(Map):
         return self, layout
 
     def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
-        return scale * jnp.ones_like(x)
+        return jnp.ones_like(x) * scale
 
     def gram_diagonal(self, x: Array, weights: Array) -> Array:
         return weights
@@ -85,8 +85,13 @@ class Identity(Map):
 class Matrix(Map):
     """A stored matrix. It acts on the ravelled variables, or on each column of a matrix."""
 
-    shape: eqx.AbstractVar[tuple[int, int]]
-    width: eqx.AbstractVar[int]
+    # The number of columns of a variable that is a matrix.
+    width: int = eqx.field(static=True, default=1, kw_only=True)
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
 
     def __call__(self, x: Array) -> Array:
         if self.width == 1:
@@ -122,10 +127,9 @@ class Dense(Matrix):
     """A matrix with every entry stored."""
 
     entries: Array
-    width: int = eqx.field(static=True, default=1)
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.entries.shape[-2], self.entries.shape[-1]
 
     def times(self, x: Array) -> Array:
@@ -141,8 +145,11 @@ class Sparse(Matrix):
     rows: Array
     columns: Array
     entries: Array
-    shape: tuple[int, int] = eqx.field(static=True)
-    width: int = eqx.field(static=True, default=1)
+    extent: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.extent
 
     def times(self, x: Array) -> Array:
         # A BCOO matrix pads itself with positions that are out of range.

@@ -183,7 +183,7 @@ class Custom(Kernel):
             raise TypeError(f"Custom: fn must be callable, not {type(fn).__name__}")
         if not lo < hi:
             raise ValueError(f"Custom: lo must be below hi, but they are {lo} and {hi}")
-        self.fn, self.domain = fn, (float(lo), float(hi))  # type: ignore[misc]
+        self.fn, self.domain = fn, (float(lo), float(hi))
 
     def bind(self, dtype: np.dtype) -> Distance:
         def scalar(x: Array) -> Any:

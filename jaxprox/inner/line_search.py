@@ -37,7 +37,7 @@ class _Bracket(NamedTuple, Generic[T]):
     beyond: Trial
     length: Array
     width: Array
-    count: Array
+    trials: Array
 
 
 def line_search(
@@ -63,17 +63,17 @@ def line_search(
         decreased = trial.value <= value + _DECREASE * trial.length * slope - 10 * rounding * size
         far_enough = (trial.slope >= _FLAT * slope) | (trial.length == 1)
         # Just past a kink that lies next to the start, no change of value can be measured.
-        harmless = (bracket.count >= 2) & (trial.length * trial.slope <= rounding * size)
+        harmless = (bracket.trials >= 2) & (trial.length * trial.slope <= rounding * size)
         accepted = sound & far_enough & (decreased | harmless | (trial.slope <= -_FLAT * slope))
         short = accepted | (sound & (trial.slope < 0))
         left, right = select(short, trial, bracket.left), select(short, bracket.right, trial)
         beyond = select(short, bracket.beyond, bracket.right)
         width = right.length - left.length
         # Interpolation that fails to halve the bracket in two trials gives way to bisection.
-        even = bracket.count % 2 == 0
+        even = bracket.trials % 2 == 0
         slow = even & (width > 0.5 * bracket.width)
         length = jnp.where(slow, left.length + width / 2, _interpolate(left, right, beyond))
-        lost = (left.length == 0) & (bracket.count >= 2)
+        lost = (left.length == 0) & (bracket.trials >= 2)
         length = jnp.where(lost, jnp.minimum(length, _RETREAT * width), length)
         finished = accepted | (width <= rounding * right.length)
         return _Bracket(
@@ -83,14 +83,14 @@ def line_search(
             beyond,
             length,
             jnp.where(even, width, bracket.width),
-            jnp.where(finished, _TRIALS, bracket.count + 1),
+            jnp.where(finished, _TRIALS, bracket.trials + 1),
         )
 
     one, unknown = jnp.ones_like(value), jnp.full_like(value, jnp.nan)
     origin, blank = Trial(0 * one, value, slope), Trial(one, unknown, unknown)
-    count = jnp.where(slope < 0, 0, _TRIALS).astype(jnp.int32)
-    first = _Bracket(start, origin, blank, blank, one, jnp.inf * one, count)
-    last = jax.lax.while_loop(lambda bracket: bracket.count < _TRIALS, try_length, first)
+    trials = jnp.where(slope < 0, 0, _TRIALS).astype(jnp.int32)
+    first = _Bracket(start, origin, blank, blank, one, jnp.inf * one, trials)
+    last = jax.lax.while_loop(lambda bracket: bracket.trials < _TRIALS, try_length, first)
     return last.result, last.left.length
 
 

@@ -82,7 +82,7 @@ class ParallelPPM(Method):
     step_size: Any
     weights: Any
     distance: Distance
-    local_steps: Array | None
+    local_steps: Any
     rule: str = eqx.field(static=True)
     takes_black_boxes: ClassVar[bool] = True
 
@@ -103,7 +103,7 @@ class ParallelPPM(Method):
         steps = local_steps if isinstance(local_steps, jax.Array) else np.asarray(local_steps)
         if steps.dtype.kind not in "iu":
             raise TypeError(f"local_steps must be integers, not {steps.dtype}")
-        self.local_steps = None if isinstance(local_steps, int) and local_steps == 1 else steps  # type: ignore[assignment]
+        self.local_steps = None if isinstance(local_steps, int) and local_steps == 1 else steps
 
     def bind(self, problem: Problem) -> Method:
         layout = problem.layout

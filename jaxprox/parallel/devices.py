@@ -111,6 +111,7 @@ def batched(
 
 def _leaf_axes(in_axes: Any, args: tuple) -> list[int | None]:
     """The batch axis of each leaf. Leaves that are not arrays, such as callables, have none."""
+    structure: Any
     prefix, structure = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
     try:
         subtrees = structure.flatten_up_to(args)
