@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core.arrays import as_array, cast, replace
+from jaxprox.core.arrays import as_array, cast, namespace, replace, working_dtype
 from jaxprox.core.checks import Requirement, enforce, nonnegative
 from jaxprox.models.traffic.graph import Graph
 
@@ -136,5 +136,7 @@ def _per_link(graph: Graph, given: dict[str, Any]) -> dict[str, Array]:
     typed = [arrays[name] for name, value in given.items() if eqx.is_inexact_array(value)]
     # Known float64 values stay so, whether or not JAX will later round them.
     dtype = np.result_type(np.float32, *(array.dtype for array in typed)) if typed else np.float64
+    if namespace(*typed) is jnp:
+        dtype = working_dtype(typed)
     ones = np.ones(graph.tail.size, dtype)
     return {name: cast(array, dtype) * ones for name, array in arrays.items()}

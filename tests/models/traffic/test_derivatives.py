@@ -83,6 +83,16 @@ def test_forward_mode_in_float32_matches_a_closed_form():
     np.testing.assert_allclose([at, change], [[2.5, 1.5], [-1 / 3, 1 / 3]], atol=1e-4)
 
 
+@pytest.mark.quick
+@pytest.mark.filterwarnings("error")
+def test_without_x64_a_jax_toll_makes_a_float32_network_and_no_warning():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        assert NETWORK.replace(toll=jnp.zeros(TAIL.size)).capacity.dtype == np.float32
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
 @pytest.mark.parametrize("method", ["interior-point", "ppmom2"])
 def test_a_solve_and_its_gradient_export_for_accelerators(method):
     network, demand = jax.tree.map(np.float32, (NETWORK, DEMAND))
