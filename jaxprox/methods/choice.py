@@ -1,7 +1,9 @@
 """The method that `solve` uses when none is named."""
 
-from jaxprox.inner import active_columns
+from jaxprox.inner import active_columns, elimination
+from jaxprox.inner.dual import DENSE_ORDER
 from jaxprox.inner.problem import Problem
+from jaxprox.inner.slices import is_family
 from jaxprox.inner.split import Split
 from jaxprox.methods.base import Method
 from jaxprox.methods.multipliers import Multipliers
@@ -13,7 +15,7 @@ def default_method(problem: Problem) -> Method:
     """A sound method for the structure of a problem."""
     if problem.black_boxes:
         return ProximalBundle()
-    if _is_sparse_regression(problem):
+    if _is_sparse_regression(problem) or _is_simple_intersection(problem):
         return PPMOM2()
     return Multipliers()
 
@@ -24,3 +26,10 @@ def _is_sparse_regression(problem: Problem) -> bool:
         return False
     split = Split.of(problem, whole=True)
     return active_columns.serves(split.own(problem), split.blocks)
+
+
+def _is_simple_intersection(problem: Problem) -> bool:
+    """Whether it has stacks of sets, and a dual Newton system that is solved in the variables."""
+    terms = problem.nonsmooth
+    simple = all(elimination.is_exact(term) and term.map.linear for term in terms)
+    return any(map(is_family, terms)) and simple and problem.size <= DENSE_ORDER
