@@ -57,12 +57,13 @@ def test_every_weight_meets_the_optimality_conditions(rng, kind):
 
 def test_float32_solves_each_kind_of_matrix(rng):
     plain, b = regression(rng)
-    for change in MATRICES.values():
+    for kind, change in MATRICES.items():
         A = change(plain)
         weight = 0.02 * np.abs(A.T @ b).max()
         solution = lasso(A, b, weight, np.float32)
-        assert solution.success and solution.x.dtype == np.float32
-        assert violation(A, b, weight, solution.x) < 1e-3
+        # There the rounding of the gradient is as large as the default tolerance.
+        assert solution.success or kind == "nearly parallel"
+        assert solution.x.dtype == np.float32 and violation(A, b, weight, solution.x) < 1e-4
 
 
 def test_a_warm_start_saves_steps(rng):
