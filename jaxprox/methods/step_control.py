@@ -13,6 +13,8 @@ from jaxprox.core.arrays import epsilon
 
 # The first step for the multipliers, in units of the problem's own steps.
 _FIRST = 30.0
+# The first weight of the proximal term, as a power of the rounding unit: too small to cost a step.
+_FIRST_DIGITS = 0.7
 # By whether Newton systems are factored: the contraction to aim at, and the most growth in a step.
 # Conjugate gradients pay for every digit of stiffness, and a factorisation does not.
 _AIM = {True: 0.003, False: 0.1}
@@ -39,7 +41,7 @@ class Control(NamedTuple):
     @staticmethod
     def first(dtype: jnp.dtype) -> "Control":
         """The steps with which a solve starts."""
-        return Control(*jnp.array([_FIRST, epsilon(dtype) ** 0.5, jnp.inf, jnp.inf], dtype))
+        return Control(*jnp.array([_FIRST, epsilon(dtype) ** _FIRST_DIGITS, jnp.inf, jnp.inf], dtype))
 
     def after(
         self, violation: Array, drag: Array, floor: Array, hard: Array, dense: bool
