@@ -1,9 +1,10 @@
 """A dual active-set method (Goldfarb and Idnani's) for a dense program with a definite P.
 
 It starts at the unconstrained minimiser, and holds or releases one row at a time. Only the rows
-take part: their values are `Cx = level − Mw` with `M = CP⁻¹Cᵀ`, which a batch with shared matrices
-forms once. Holding a row exchanges the roles of its value and its multiplier. That changes the
-symmetric tableau, at first M, by a matrix of rank one, which is kept as a vector and never added.
+take part: their values are `Cx = level − Mw` with `M = CP⁻¹Cᵀ`. Holding a row exchanges the roles
+of its value and its multiplier, which changes the symmetric tableau, at first M, by a matrix of
+rank one. The tableau is kept as a sum of such matrices, and is never formed. Its first terms depend
+on the matrices alone, so a batch that shares them factors nothing for a member.
 
 It proves nothing. Its point is judged like any other, and if that fails the interior-point method
 takes over.
@@ -16,29 +17,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core.arrays import epsilon
-from jaxprox.qp.program import Matrices, Point, Program
-from jaxprox.qp.residuals import Judge, nonzero
+from jaxprox.core.driver import UNDECIDED, Report
+from jaxprox.qp.program import Matrices, Point
+from jaxprox.qp.residuals import Judge, Measured, nonzero
 from jaxprox.qp.scaling import Units
 from jaxprox_kernels.dense import ROW_BLOCK, combine_rows, entry, inverse_root, with_entry
 
-# M has the square of this many entries at most...
-_MOST_ROWS = 1024
-# ...and beyond this many rows for each variable it costs more than the interior-point method.
-_ROWS_PER_VARIABLE = 32
+# Beyond this many variables, the pivots cost more than the interior-point method's few steps.
+_MOST_VARIABLES = 512
 # By the width of the dtype in bytes: a smaller entry of the tableau is taken for a rounded zero.
 _LEAST_PIVOT = {4: 1e-5, 8: 1e-11}
 # A row is left alone if it is violated by less than this share of the tolerance...
 _TOLERANCE_SHARE = 0.1
 # ...or by less than this many rounding units of its bound.
 _ROUNDING = 8
-# Passes that turn the multipliers into a point. The second removes the rounding of the first.
-_PASSES = 2
+# A point is refined until its residuals are this share of the tolerance, in at most so many passes.
+_AIM = 0.1
+_PASSES = 3
 
 
 def suits_pivoting(matrices: Matrices) -> bool:
     """Whether the method is worth a try, as far as shapes can tell."""
-    most = min(_MOST_ROWS, _ROWS_PER_VARIABLE * matrices.variables)
-    return matrices.dense and matrices.P is not None and 0 < matrices.row_count <= most
+    small = matrices.dense and matrices.variables <= _MOST_VARIABLES
+    return small and matrices.P is not None and matrices.row_count > 0
 
 
 def pivots_per_step(matrices: Matrices) -> int:
@@ -82,13 +83,14 @@ class Limits(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Which rows are held, and the tableau `M − Σ weight · update updateᵀ − 2 diag(held)`.
+    """Which rows are held, and the tableau `Σ weight · update updateᵀ − 2 diag(held)`.
 
     Attributes:
         level: The value of each row.
         side: 1 for a row held at its upper bound, −1 at its lower, and 0 for a free row.
         diagonal: The tableau's, on the free rows.
-        updates: One row for each pivot so far, and then zeros.
+        updates: One row for each variable and for each pivot so far, and then zeros.
+        terms: How many of those are in use.
         entering: The row to be held next, or −1 if there is none.
     """
 
@@ -98,14 +100,21 @@ class Basis(NamedTuple):
     diagonal: Array
     updates: Array
     weights: Array
-    pivots: Array
+    terms: Array
     entering: Array
+
+
+class _Refinement(NamedTuple):
+    x: Array
+    w: Array
+    report: Report[Measured]
+    passes: Array
 
 
 class Pivoting(NamedTuple):
     """The method, on one program."""
 
-    program: Program
+    judge: Judge
     coupling: Coupling
     limits: Limits
 
@@ -117,12 +126,12 @@ class Pivoting(NamedTuple):
         allowance = _TOLERANCE_SHARE * judge.tolerance.threshold(size, judge.row_norms)
         allowance += _ROUNDING * epsilon(size) * size
         limits = Limits(program.lower / unit, program.upper / unit, allowance / unit)
-        return Pivoting(program, coupling, limits)
+        return Pivoting(judge, coupling, limits)
 
     def start(self, guess: Point | None) -> Basis:
         """The unconstrained minimiser, or the minimiser on the rows that a guess holds."""
-        matrices, coupling = self.program.matrices, self.coupling
-        level = -(coupling.root @ self.program.q) @ coupling.whitened / coupling.units.row
+        matrices, coupling = self.judge.program.matrices, self.coupling
+        level = -(coupling.root @ self.judge.program.q) @ coupling.whitened / coupling.units.row
         # Most rows that enter stay, so this room is seldom used up.
         n = matrices.variables
         room = (2 if guess is None else 3) * min(n, level.size) + 4
@@ -135,35 +144,42 @@ class Pivoting(NamedTuple):
         return basis._replace(entering=jnp.where(coupling.definite, self._choose(basis), -1))
 
     def advance(self, basis: Basis, until: Array) -> Basis:
-        """Pivot until the basis is optimal or hopeless, or has had `until` pivots in all."""
+        """Pivot until the basis is optimal or hopeless, or has `until` terms."""
         until = jnp.minimum(until, basis.weights.size)
         return jax.lax.while_loop(
-            lambda basis: (basis.entering >= 0) & (basis.pivots < until), self._pivot, basis
+            lambda basis: (basis.entering >= 0) & (basis.terms < until), self._pivot, basis
         )
 
-    def point(self, basis: Basis) -> Point:
-        """The point of a basis, refined on the user's own data with the tableau as the inverse.
-
-        It is the origin if P is not definite.
-        """
-        program, (root, _, units) = self.program, self.coupling
+    def report(self, basis: Basis) -> Report[Measured]:
+        """The point of a basis, refined until it passes. It is the origin if P is not definite."""
+        program, (root, _, units) = self.judge.program, self.coupling
         matrices, held = program.matrices, basis.side != 0
-        target = program.bound(basis.side)
+        target, fixed = program.bound(basis.side), program.lower == program.upper
 
-        def refine(index: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, w = point
-            miss = jnp.where(held, (target - matrices.rows(x)) / units.row, 0) * (index > 0)
-            change = (basis.weights * (basis.updates @ miss)) @ basis.updates
-            w += jnp.where(held, change - 2 * miss, 0) / units.row
-            return x - (root @ (matrices.curve(x) + program.q + matrices.combine(w))) @ root, w
+        def corrected(x: Array, w: Array) -> Array:
+            """Multipliers that bring the held rows to their bounds, by the tableau."""
+            miss = jnp.where(held, (target - matrices.rows(x)) / units.row, 0)
+            change = (basis.weights * (basis.updates @ miss)) @ basis.updates - 2 * miss
+            return w + jnp.where(held, change, 0) / units.row
 
-        start = jnp.zeros_like(program.q), basis.w / units.row
-        x, w = jax.lax.fori_loop(0, _PASSES, refine, start)
-        fixed = program.lower == program.upper
-        if matrices.boxed:
-            x = jnp.where(matrices.split(held)[2], matrices.split(target)[2], x)
-        x, w = (jnp.where(jnp.isfinite(part), part, 0) for part in (x, w))
-        return Point(x, jnp.where(fixed | (w * basis.side >= 0), w, 0), held)
+        def refine(state: _Refinement) -> _Refinement:
+            w = jax.lax.cond(state.passes > 0, corrected, lambda _, w: w, state.x, state.w)
+            gradient = matrices.curve(state.x) + program.q + matrices.combine(w)
+            x = state.x - (root @ gradient) @ root
+            on_bounds = x
+            if matrices.boxed:
+                on_bounds = jnp.where(matrices.split(held)[2], matrices.split(target)[2], x)
+            signed = jnp.where(fixed | (w * basis.side >= 0), w, 0)
+            parts = (jnp.where(jnp.isfinite(part), part, 0) for part in (on_bounds, signed))
+            return _Refinement(x, w, self.judge.report(Point(*parts, held)), state.passes + 1)  # type: ignore[call-arg]
+
+        x, w, unknown = jnp.zeros_like(program.q), basis.w / units.row, units.cost * jnp.inf
+        blank = Report(Measured(Point(x, w, held), unknown), *[unknown] * 4, jnp.int32(UNDECIDED))
+        return jax.lax.while_loop(
+            lambda state: (state.report.excess > _AIM) & (state.passes < _PASSES),
+            refine,
+            _Refinement(x, w, blank, jnp.int32(0)),
+        ).report
 
     def _violation(self, basis: Basis) -> Array:
         return basis.level - jnp.clip(basis.level, self.limits.lower, self.limits.upper)
@@ -215,14 +231,14 @@ class Pivoting(NamedTuple):
             return basis._replace(entering=choose(basis, sides)), sides
 
         def unfinished(state: tuple[Basis, Array]) -> Array:
-            return (state[0].entering >= 0) & (state[0].pivots < basis.weights.size)
+            return (state[0].entering >= 0) & (state[0].terms < basis.weights.size)
 
         first = basis._replace(entering=choose(basis, sides))
         return jax.lax.while_loop(unfinished, exchange, (first, sides))[0]
 
     def _column(self, basis: Basis, row: Array) -> Array:
         own = (jnp.arange(basis.side.size) == row) & (basis.side != 0)
-        return combine_rows(basis.updates, basis.weights, row, basis.pivots) - 2 * own
+        return combine_rows(basis.updates, basis.weights, row, basis.terms) - 2 * own
 
 
 def _move(basis: Basis, column: Array, moves: Array, length: Array) -> Basis:
@@ -241,9 +257,9 @@ def _exchange(basis: Basis, column: Array, row: Array, side: Array) -> Basis:
         w=jnp.where(turns & held, 0, basis.w),
         side=jnp.where(turns, side * ~held, basis.side),
         diagonal=jnp.where(turns, -weight, basis.diagonal - weight * column**2),
-        updates=with_entry(basis.updates, basis.pivots, update),
-        weights=with_entry(basis.weights, basis.pivots, -weight),
-        pivots=basis.pivots + 1,
+        updates=with_entry(basis.updates, basis.terms, update),
+        weights=with_entry(basis.weights, basis.terms, -weight),
+        terms=basis.terms + 1,
     )
 
 

@@ -107,18 +107,19 @@ def _follow_path(
 class _PivotSteps(NamedTuple):
     """Pivoting for `drive`: a step is a number of pivots, and the point after them is judged."""
 
-    judge: Judge
     warm: Report[Measured] | None
     patience: int = 2**30
 
     def step(self, pivoting: Pivoting, basis: Basis, options: Options) -> Basis:
-        return pivoting.advance(basis, basis.pivots + pivots_per_step(pivoting.program.matrices))
+        return pivoting.advance(
+            basis, basis.terms + pivots_per_step(pivoting.judge.program.matrices)
+        )
 
     def report(self, pivoting: Pivoting, basis: Basis, options: Options) -> Report[Measured]:
-        report = self.judge.report(pivoting.point(basis))
+        report = pivoting.report(basis)
         if self.warm is not None:
             report = select(self.warm.excess <= 1, self.warm, report)
-        ended = (basis.entering < 0) | (basis.pivots >= basis.weights.size)
+        ended = (basis.entering < 0) | (basis.terms >= basis.weights.size)
         return report._replace(verdict=jnp.where(ended, jnp.int32(Status.STALLED), report.verdict))
 
 
@@ -126,7 +127,7 @@ def _pivot(
     judge: Judge, coupling: Coupling, warm: Report[Measured] | None, options: Options
 ) -> Outcome[Measured]:
     """The active-set method. Any status but `SOLVED` means only that it did not succeed."""
-    method, pivoting = _PivotSteps(judge, warm), Pivoting.of(judge, coupling)
+    method, pivoting = _PivotSteps(warm), Pivoting.of(judge, coupling)
     basis = pivoting.start(None if warm is None else warm.point.point)
     if warm is not None:
         basis = basis._replace(entering=jnp.where(warm.excess <= 1, -1, basis.entering))
@@ -137,10 +138,10 @@ def _pivot(
     # Judging a point costs more than a step. With nobody watching, only the last one is judged.
     stride = pivots_per_step(judge.program.matrices)
     allowed = stride * jnp.minimum(options.max_steps, basis.weights.size)
-    last = pivoting.advance(basis, basis.pivots + allowed)
+    last = pivoting.advance(basis, basis.terms + allowed)
     report = _undecided(method.report(pivoting, last, options))
     status = jnp.where(report.excess <= 1, jnp.int32(Status.SOLVED), jnp.int32(Status.STALLED))
-    return Outcome(report, status, -((basis.pivots - last.pivots) // stride), None)
+    return Outcome(report, status, -((basis.terms - last.terms) // stride), None)
 
 
 def _undecided(report: Report[Measured]) -> Report[Measured]:
