@@ -1,5 +1,6 @@
-"""The public hard problems beside PIQP, Clarabel and qpax: `python -m bench.qp_hard [FOLDER ...]`.
+"""The public hard problems beside PIQP, Clarabel and qpax: `python -m bench.qp_hard [PREFIX ...]`.
 
+A prefix, such as `netlib` or `maros_meszaros/Q`, chooses files. `--alone` leaves the peers out.
 A problem counts if the solver says that it is solved, and its residuals and gap, recomputed in
 extended precision, meet the absolute tolerance. A claim that misses it counts as false.
 """
@@ -102,13 +103,13 @@ def verdict(solver, program, expected, tol):
     return "ok" if right and worst_residual(program.arguments, *point) <= tol else "FALSE"
 
 
-def main(folders, solvers):
+def main(prefixes, solvers):
     with open(DATA / "expected.csv") as file:
         listed = list(csv.DictReader(file))
     rows = []
     for expected in listed:
         folder, name = expected["file"].split("/")
-        if folder in folders:
+        if expected["file"].startswith(prefixes):
             program = read_qp(DATA / expected["file"])
             for tol in TOLERANCES[folder]:
                 verdicts = [verdict(solver, program, expected, tol) for solver in solvers]
@@ -118,17 +119,14 @@ def main(folders, solvers):
     names = [solver.__name__ for solver in solvers]
     report("qp_hard_problems", ["set", "problem", "tolerance", *names], rows)
     totals = []
-    for folder in folders:
-        for tol in TOLERANCES[folder]:
-            columns = zip(
-                *(row[3:] for row in rows if row[0] == folder and row[2] == tol), strict=True
-            )
-            counts = [f"{c.count('ok')} of {len(c)} ({c.count('FALSE')} false)" for c in columns]
-            totals.append([folder, tol, *counts])
+    for folder, tol in dict.fromkeys((row[0], row[2]) for row in rows):
+        columns = zip(*(row[3:] for row in rows if (row[0], row[2]) == (folder, tol)), strict=True)
+        counts = [f"{c.count('ok')} of {len(c)} ({c.count('FALSE')} false)" for c in columns]
+        totals.append([folder, tol, *counts])
     report("qp_hard", ["set", "tolerance", *names], totals)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     peers = [] if "--alone" in sys.argv else [piqp, clarabel, qpax]
-    main([name for name in TOLERANCES if name in sys.argv] or list(TOLERANCES), [jaxprox, *peers])
+    main(tuple(word for word in sys.argv[1:] if word != "--alone") or ("",), [jaxprox, *peers])

@@ -10,7 +10,7 @@ from jaxprox.core.arrays import epsilon
 from jaxprox.core.driver import UNDECIDED, Report
 from jaxprox.core.options import Tolerance
 from jaxprox.qp.program import Point, Program
-from jaxprox_kernels.reductions import summarise
+from jaxprox_kernels.reductions import split_products, summarise
 
 # A computed sum is taken to be wrong by this many rounding units of its terms' total size, which
 # is about three standard deviations. A residual passes only with that much to spare, so that it
@@ -82,30 +82,26 @@ class Judge(NamedTuple):
         row_excess = (violation + rounding * terms.rows * computed) / row_limit
         gradient = jnp.abs(products.curve + q + products.force)
         gradient_terms = terms.curve + jnp.abs(q) + terms.force
-        slopes, prices = x * (products.curve + q), w * program.bound(w)
-        # Independent errors add in squares, taken of small numbers so that they do not overflow.
-        errors = rounding * jnp.concatenate([x * (terms.curve + jnp.abs(q)), prices])
+        # The gap is a difference of large terms. Only the rounding of Px is left in it.
+        leading, trailing = split_products(
+            jnp.concatenate([x, x, w]), jnp.concatenate([products.curve, q, program.bound(w)])
+        )
+        costs, slopes = x * (products.curve / 2 + q), abs(x) * (abs(products.curve) + abs(q))
 
-        primal, primal_excess, dual, dual_bound, dual_size, value, gap_size, variance, gap = (
-            summarise(
-                [
-                    violation,
-                    row_excess,
-                    gradient,
-                    gradient + rounding * gradient_terms,
-                    gradient_terms,
-                ],
-                [x * (products.curve / 2 + q), abs(x) * (abs(products.curve) + abs(q)), errors**2],
-                [jnp.concatenate([slopes, prices])],
-            )
-        )
+        padded = gradient + rounding * gradient_terms
+        maxima = [violation, row_excess, gradient, padded, gradient_terms]
+        sums = [costs, slopes, (rounding * x * terms.curve) ** 2, trailing]
+        totals = summarise(maxima, sums, [leading])
+        primal, primal_excess, dual, dual_bound, dual_size = totals[:5]
+        value, gap_size, variance, small_part, large_part = totals[5:]
+        gap = abs(large_part + small_part)
+        # Nor can anyone confirm a gap that is finer than the rounding of the objective itself.
+        gap_error = jnp.sqrt(2 * variance + (rounding * value / 2) ** 2)
         dual_excess = dual_bound / _positive(threshold(dual_size, self.cost_norm))
-        gap_excess = (abs(gap) + jnp.sqrt(variance)) / _positive(
-            threshold(gap_size, self.cost_norm)
-        )
+        gap_excess = (gap + gap_error) / _positive(threshold(gap_size, self.cost_norm))
         worst = jnp.maximum(primal_excess, jnp.maximum(dual_excess, gap_excess))
         worst = jnp.where(jnp.isnan(worst), np.inf, worst)
-        return Report(Measured(point, abs(gap)), value, primal, dual, worst, jnp.int32(UNDECIDED))
+        return Report(Measured(point, gap), value, primal, dual, worst, jnp.int32(UNDECIDED))
 
 
 def _positive(threshold: Array) -> Array:

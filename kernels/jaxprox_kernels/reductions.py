@@ -41,3 +41,10 @@ def summarise(
     results = jax.lax.reduce(operands, [zero] * len(operands), combine, (0,))
     corrected = zip(results[first:count], results[count:], strict=True)
     return [*results[:first], *(total + error for total, error in corrected)]
+
+
+def split_products(a: Array, b: Array) -> tuple[Array, Array]:
+    """`a · b` as an exact leading part, and a rest so small that its rounding does not matter."""
+    info = jnp.finfo(a.dtype)
+    a_high, b_high = (jax.lax.reduce_precision(v, info.nexp, (info.nmant - 1) // 2) for v in (a, b))
+    return a_high * b_high, a_high * (b - b_high) + (a - a_high) * b

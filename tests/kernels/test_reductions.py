@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxprox_kernels.reductions import summarise
+from jaxprox_kernels.reductions import split_products, summarise
 
 
 def test_arrays_of_any_shapes_are_reduced_together(rng):
@@ -23,3 +23,9 @@ def test_an_accurate_sum_survives_cancellation_and_an_optimising_compiler(rng):
     (found,) = lowered.compile({"xla_backend_optimization_level": 3})(terms)
     assert abs(terms.sum() - math.fsum(terms)) > 1e-5
     assert abs(found - math.fsum(terms)) < 1e-12
+
+
+def test_split_products_hold_what_a_plain_product_rounds_away(rng):
+    a, b = rng.normal(size=(2, 100)).astype(np.float32)
+    leading, trailing = (np.asarray(part, float) for part in jax.jit(split_products)(a, b))
+    np.testing.assert_allclose(leading + trailing, a.astype(float) * b, rtol=1e-10)
