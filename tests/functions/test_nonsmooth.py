@@ -26,13 +26,13 @@ def norm(name):
     return jp.Nonsmooth(one_of([fn for fn, *_ in NORMS.values()], list(NORMS).index(name)))
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("name", NORMS)
 def test_the_prox_is_that_of_the_catalogue(name):
     for x in (X, 0 * X):
         np.testing.assert_allclose(norm(name).prox(x, 0.7), NORMS[name][1].prox(x, 0.7), atol=1e-6)
 
 
+@pytest.mark.quick
 def test_the_envelope_has_gradients_in_a_batch_in_float32():
     def envelope(x, c):
         return jp.envelope(jp.Nonsmooth(NORMS["l1"][0]), x, c)
@@ -50,6 +50,7 @@ def test_the_envelope_has_gradients_in_a_batch_in_float32():
     np.testing.assert_allclose(by_c, -np.sum(slopes**2, axis=1) / 2, atol=1e-3)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("derivative", "message"),
     [
@@ -64,6 +65,11 @@ def test_the_envelope_has_gradients_in_a_batch_in_float32():
 def test_other_derivatives_raise(derivative, message):
     with pytest.raises(NotImplementedError, match=message):
         jax.jit(derivative).lower(X)
+
+
+def test_forward_mode_is_allowed_inside_jit():
+    derivative = jax.jit(jax.jacfwd(lambda x: jp.envelope(norm("l1"), x)))
+    assert derivative.lower(X).out_info.shape == (N,)
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-6])
