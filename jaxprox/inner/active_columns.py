@@ -20,7 +20,8 @@ from jaxprox.functions.euclidean import polar
 from jaxprox.functions.groups import GroupL2
 from jaxprox.inner.blocks import ProxBlock, Response
 from jaxprox.inner.optimality import ROUNDING
-from jaxprox.inner.split import Stack, unscaled
+from jaxprox.inner.problem import Problem
+from jaxprox.inner.split import Split, Stack, unscaled
 from jaxprox_kernels.krylov import conjugate_gradient
 
 # From the columns of a support, their positions and which of them are real, to `AQ^(1/2)`.
@@ -35,6 +36,14 @@ _WIDEST_SHARE = 0.6
 FACTORED_ORDER = 128
 _STEPS_PER_ORDER = 0.4
 _FORCING = 0.02
+
+
+def is_regression(problem: Problem) -> bool:
+    """Whether it is a loss of a dense matrix plus a penalty that switches columns off."""
+    if all(term.function.traits.indicator for term in problem.nonsmooth):
+        return False
+    split = Split.of(problem, whole=True)
+    return serves(split.own(problem), split.blocks)
 
 
 def serves(penalty: Stack, blocks: Stack) -> bool:

@@ -4,7 +4,6 @@ from jaxprox.inner import active_columns, elimination
 from jaxprox.inner.dual import DENSE_ORDER
 from jaxprox.inner.problem import Problem
 from jaxprox.inner.slices import is_family
-from jaxprox.inner.split import Split
 from jaxprox.methods.base import Method
 from jaxprox.methods.multipliers import Multipliers
 from jaxprox.methods.ppmom2 import PPMOM2
@@ -15,17 +14,9 @@ def default_method(problem: Problem) -> Method:
     """A sound method for the structure of a problem."""
     if problem.black_boxes:
         return ProximalBundle()
-    if _is_sparse_regression(problem) or _is_simple_intersection(problem):
+    if active_columns.is_regression(problem) or _is_simple_intersection(problem):
         return PPMOM2()
     return Multipliers()
-
-
-def _is_sparse_regression(problem: Problem) -> bool:
-    """Whether it is a loss of a dense matrix plus a penalty that switches columns off."""
-    if all(term.function.traits.indicator for term in problem.nonsmooth):
-        return False
-    split = Split.of(problem, whole=True)
-    return active_columns.serves(split.own(problem), split.blocks)
 
 
 def _is_simple_intersection(problem: Problem) -> bool:

@@ -121,3 +121,22 @@ def test_a_batch_has_derivatives_and_keeps_a_bad_member_to_itself(rng):
     used = A[:, x != 0]
     expected = -np.linalg.solve(used.T @ used, np.sign(x[x != 0])).sum()
     np.testing.assert_allclose(slopes, [expected, 0], rtol=1e-6)
+
+
+def test_derivatives_hold_for_supports_on_both_sides_of_the_fixed_width(rng):
+    A, b = regression(rng)
+
+    @jax.jit
+    def moved(l1):
+        def fit(b):
+            return jp.solve(jp.LeastSquares(A, b) + jp.ElasticNet(l1, 2.0), np.zeros(COLUMNS)).x
+
+        return jax.jvp(fit, (b,), (np.ones(ROWS),))
+
+    for l1, wide in ((3.0, False), (1e-3, True)):
+        x, move = map(np.asarray, moved(l1))
+        used = A[:, x != 0]
+        assert (used.shape[1] > 64) == wide
+        expected = np.linalg.solve(used.T @ used + 2 * np.eye(used.shape[1]), used.sum(0))
+        np.testing.assert_allclose(move[x != 0], expected, atol=1e-8)
+        np.testing.assert_allclose(move[x == 0], 0, atol=1e-8)

@@ -1,0 +1,102 @@
+"""The optimality conditions of a sparse regression, whose Jacobian is inverted on the support."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.arrays import epsilon, frozen, max_norm, replace
+from jaxprox.core.control import rarely
+from jaxprox.core.driver import Outcome
+from jaxprox.core.implicit import implicit
+from jaxprox.core.linear import Dense
+from jaxprox.core.solution import Status
+from jaxprox.inner import active_columns, sensitivity
+from jaxprox.inner.problem import Point, Problem
+from jaxprox.inner.split import Split, slope_and_bend
+from jaxprox_kernels.chunks import chunk_size, chunked
+
+# A support of as many columns as there are rows, within these limits, is diagonalised.
+_NARROWEST, _WIDEST = 64, 1024
+# Eigenvalues below this many rounding units of the largest belong to the null space.
+_NULL = {4: 8, 8: 1000}
+
+
+def differentiable(
+    problem: Problem, outcome: Outcome[Point], smoothing: Array
+) -> tuple[Point, Array]:
+    """`sensitivity.differentiable`, made cheaper for a regression with one separable penalty."""
+    traits = [term.function.traits for term in problem.nonsmooth]
+    if not (len(traits) == 1 and traits[0].separable and active_columns.is_regression(problem)):
+        return sensitivity.differentiable(problem, outcome, smoothing)
+    report, solved = outcome.report, outcome.status == Status.SOLVED
+    return implicit(_OnSupport(problem, frozen(smoothing)), report.point, report.value, solved)
+
+
+class _OnSupport(sensitivity.Saddle):
+    """With J the linearised prox, t its steps and σ the smoothing, the Jacobian is
+
+        H + (1 − J)/t      1 − J
+        1 − J              −t (J + σ)
+
+    Off the support J + σ is zero, and the second row gives the move of x. On it, that row gives the
+    move of the multipliers, which leaves a system in the columns in use.
+    """
+
+    def constants(self, point: Point) -> dict[str, Any]:
+        curvature = Split.of(self.problem, whole=True).curvature(point.x)
+        scales = self.problem.measured(point.x, curvature).scales
+        return {"metric": scales.metric, "steps": scales.steps}
+
+    def inverse(self, point: Point) -> Callable[[Point], Point]:
+        (x, (y,)), (step,), problem = point, self.steps, self.problem
+        penalty, ones = problem.nonsmooth[0].function, jnp.ones_like(x)
+        yielding = jax.jvp(lambda v: penalty.proximal(v, step), (x + step * y,), (ones,))[1]
+        held, used = 1 - yielding, yielding + self.smoothing > 0
+        grip = jnp.where(used, 1 / (step * (yielding + self.smoothing)), 0)
+        hessian = jax.linearize(jax.grad(problem.smooth_value), x)[1]
+        reduced, width = self._reduced(x, used, held / step + held**2 * grip)
+
+        def solve(rhs: Point) -> Point:
+            top, (bottom,) = rhs
+            move = jnp.where(used, 0, bottom)
+            move += reduced(top + held * grip * bottom - hessian(move))
+            change = jnp.where(
+                used, grip * (held * move - bottom), top - hessian(move) - move / step
+            )
+            return Point(move, (change,))
+
+        if width == x.size:
+            return solve
+        general = sensitivity.Saddle.inverse(
+            replace(self, problem=replace(problem, dense=False)), point
+        )
+        return lambda rhs: rarely(jnp.sum(used) > width, lambda _: general(rhs), solve(rhs))
+
+    def _reduced(self, x: Array, used: Array, shift: Array) -> tuple[Callable[[Array], Array], int]:
+        """The pseudoinverse of `H + diag(shift)` on the columns in use, and how many fit in it."""
+        split = Split.of(self.problem, whole=True)
+        (loss,) = split.losses
+        assert isinstance(loss.map, Dense)
+        width = min(x.size, max(loss.image.size, _NARROWEST), _WIDEST)
+        at = jnp.argsort(~used)[:width]
+        scale = (used * jax.lax.rsqrt(self.metric))[at]
+        columns = jnp.asarray(loss.map.entries)[:, at] * scale
+        bend = slope_and_bend(loss.function.evaluate, loss.map(x))[1]
+        diagonal = (split.diagonal_model(x)[1] + shift)[at] * scale**2
+        matrix = columns.T @ (bend[:, None] * columns) + jnp.diag(diagonal)
+        diagonalise = chunked(lambda a: tuple(jnp.linalg.eigh(a)), chunk_size(3 * width))
+        values, vectors = diagonalise(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        null = _NULL[x.dtype.itemsize] * epsilon(x) * max_norm(values)
+        values = jnp.where(values > null, values, jnp.inf)
+
+        def solve(rhs: Array) -> Array:
+            return (
+                jnp.zeros_like(x)
+                .at[at]
+                .set(scale * (vectors @ (scale * rhs[at] @ vectors / values)))
+            )
+
+        return solve, width
