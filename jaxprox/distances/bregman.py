@@ -22,7 +22,6 @@ __all__ = [
     "ElasticNet",
     "Entropy",
     "Hellinger",
-    "Kernel",
     "Power",
     "Quadratic",
     "Root",

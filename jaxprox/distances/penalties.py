@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxprox.core.arrays import as_scalar
 from jaxprox.core.checks import Requirement, enforce, positive
 
-__all__ = ["CarrollBarrier", "Cubic", "Exponential", "LogBarrier", "Penalty", "Power", "Quadratic"]
+__all__ = ["CarrollBarrier", "Cubic", "Exponential", "LogBarrier", "Power", "Quadratic"]
 
 
 class Penalty(eqx.Module):

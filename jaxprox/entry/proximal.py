@@ -15,7 +15,7 @@ from jaxprox.core.solution import Solution, Status
 from jaxprox.distances.base import Distance
 from jaxprox.distances.translations import Quadratic, as_distance
 from jaxprox.entry.arguments import WarmStart, as_solution, is_valid, read_init, read_problem
-from jaxprox.functions.base import Function, step_sizes
+from jaxprox.functions.base import Function, register_prox_solver, step_sizes
 from jaxprox.inner.problem import Problem
 from jaxprox.inner.sensitivity import differentiable
 from jaxprox.methods.subproblem import SUBPROBLEM_STEPS, partial_step
@@ -52,7 +52,7 @@ def partial_prox(
     mesh: Mesh | None = None,
     history: bool = False,
     progress: bool = False,
-    smoothing: ArrayLike = 0.0,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """`argmin_y f(y) + Σ_{i∈I} φ(yᵢ − xᵢ)/cᵢ` for every subset I, in one compiled program.
 
@@ -86,7 +86,7 @@ def partial_prox(
         step_sizes(c, layout),
         as_distance(distance).bind(layout.dtype),
         Options.of(tolerance, steps, history, progress, check_mesh(mesh)),
-        scalar_setting(smoothing, "smoothing", layout.dtype),
+        scalar_setting(0.0 if smoothing is None else smoothing, "smoothing", layout.dtype),
     )
     warm = read_init(init, Problem.of(function, layout), masks.shape[:1])
     return _partial_prox(function, layout, center, masks, warm)
@@ -122,6 +122,7 @@ def envelope(
     return jnp.where(answered, step.value, jnp.nan)[0]
 
 
+@register_prox_solver
 def solve_prox(function: Function, x: Array, c: Array) -> Array:
     """The prox of a bound function at a flat vector, or NaN if it has none."""
     layout = Layout.array(x.shape, x.dtype)

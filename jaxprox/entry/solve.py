@@ -33,7 +33,7 @@ def solve(
     mesh: Mesh | None = None,
     history: bool = False,
     progress: bool = False,
-    smoothing: ArrayLike = 0.0,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Minimise a convex function. It is already jitted, and works under `vmap` and `grad`.
 
@@ -76,7 +76,7 @@ def solve(
     tolerance = Tolerance.of(tol, rtol, layout.dtype)
     max_steps = method.max_steps if max_steps is None else max_steps
     options = Options.of(tolerance, max_steps, history, progress, check_mesh(mesh))
-    smoothing = scalar_setting(smoothing, "smoothing", layout.dtype)
+    smoothing = scalar_setting(0.0 if smoothing is None else smoothing, "smoothing", layout.dtype)
     return _solve(function, layout, method, x, warm, options, smoothing)
 
 

@@ -2,17 +2,21 @@
 
 from jaxprox.functions.balls import Ball, L1Ball, LInfBall
 from jaxprox.functions.barriers import LogBarrier, NegativeEntropy
+from jaxprox.functions.base import Function, Traits
 from jaxprox.functions.calculus import AddQuadratic, Tilt, Translate
 from jaxprox.functions.cones import Halfspace, Hyperplane, Nonnegative, SecondOrderCone
+from jaxprox.functions.constraints import Box, Equality, Inequality
 from jaxprox.functions.groups import GroupL2, SparseGroup
 from jaxprox.functions.losses import Hinge, Huber, Logistic, Pinball, Poisson, SquaredHinge
 from jaxprox.functions.moreau import Conjugate, Distance, MoreauEnvelope
 from jaxprox.functions.nonconvex import L0, KSparse, L1Sphere, L2Sphere, LowRank, SparseSimplex
+from jaxprox.functions.nonsmooth import Nonsmooth
 from jaxprox.functions.norms import L1, L2, ElasticNet, LInf, SquaredL2
 from jaxprox.functions.ordered import Max, MonotoneCone, SortedL1, SumLargest, TotalVariation
 from jaxprox.functions.polytopes import Birkhoff, Polyhedron, Transport
 from jaxprox.functions.separable import SeparableSum, SliceSum
 from jaxprox.functions.simplices import BoxSection, CappedSimplex, Simplex
+from jaxprox.functions.smooth import LeastSquares, Quadratic, Smooth
 from jaxprox.functions.spectral import LogDet, Nuclear, NuclearBall, PSDCone
 
 __all__ = [
@@ -22,22 +26,27 @@ __all__ = [
     "AddQuadratic",
     "Ball",
     "Birkhoff",
+    "Box",
     "BoxSection",
     "CappedSimplex",
     "Conjugate",
     "Distance",
     "ElasticNet",
+    "Equality",
+    "Function",
     "GroupL2",
     "Halfspace",
     "Hinge",
     "Huber",
     "Hyperplane",
+    "Inequality",
     "KSparse",
     "L1Ball",
     "L1Sphere",
     "L2Sphere",
     "LInf",
     "LInfBall",
+    "LeastSquares",
     "LogBarrier",
     "LogDet",
     "Logistic",
@@ -47,16 +56,19 @@ __all__ = [
     "MoreauEnvelope",
     "NegativeEntropy",
     "Nonnegative",
+    "Nonsmooth",
     "Nuclear",
     "NuclearBall",
     "PSDCone",
     "Pinball",
     "Poisson",
     "Polyhedron",
+    "Quadratic",
     "SecondOrderCone",
     "SeparableSum",
     "Simplex",
     "SliceSum",
+    "Smooth",
     "SortedL1",
     "SparseGroup",
     "SparseSimplex",
@@ -65,6 +77,7 @@ __all__ = [
     "SumLargest",
     "Tilt",
     "TotalVariation",
+    "Traits",
     "Translate",
     "Transport",
 ]

@@ -311,11 +311,13 @@ def indicator(violation: Array, magnitude: ArrayLike) -> Array:
     return jnp.where(inside, 0, jnp.inf).astype(violation.dtype)
 
 
-# A prox with no closed form needs a solver, and solvers are built on functions. The package hands
-# its solver down on import, so that imports point one way.
-_prox_solvers: list[Callable[[Function, Array, Array], Array]] = []
+# A prox with no closed form needs a solver, and solvers are built on functions. The entry layer
+# hands its solver down on import, so that imports point one way.
+ProxSolver = Callable[[Function, Array, Array], Array]
+_prox_solvers: list[ProxSolver] = []
 
 
-def register_prox_solver(solver: Callable[[Function, Array, Array], Array]) -> None:
-    """Set the solver behind `Function.proximal`."""
+def register_prox_solver(solver: ProxSolver) -> ProxSolver:
+    """Make this the solver behind `Function.proximal`."""
     _prox_solvers.append(solver)
+    return solver

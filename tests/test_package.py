@@ -1,0 +1,87 @@
+"""The public names, what importing costs, and the built package."""
+
+import inspect
+import os
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import jaxprox as jp
+from jaxprox.core.checks import import_extra
+
+ROOT = Path(__file__).parent.parent
+
+
+def public_interface(module=jp, prefix="jp"):
+    """A line for each public name, with its parameters and their defaults."""
+    for name in sorted(module.__all__):
+        item = getattr(module, name)
+        if inspect.ismodule(item):
+            yield from public_interface(item, f"{prefix}.{name}")
+        elif item is jp.Status:
+            yield f"{prefix}.{name}: " + ", ".join(f"{s.name}={s.value}" for s in item)
+        elif inspect.isclass(item) and issubclass(item, Exception):
+            yield f"{prefix}.{name}"
+        else:
+            parameters = inspect.signature(item).parameters.values()
+            bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+            yield f"{prefix}.{name}{inspect.Signature(bare)}"
+
+
+@pytest.mark.quick
+def test_public_names_and_signatures_are_as_pinned():
+    """Programs rely on every line. A release may add names and optional parameters, and no more."""
+    assert (
+        list(public_interface())
+        == (ROOT / "tests" / "public_interface.txt").read_text().splitlines()
+    )
+
+
+@pytest.mark.quick
+def test_importing_loads_no_extra_starts_no_back_end_and_changes_no_setting():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxprox
+from jax._src.xla_bridge import backends_are_initialized
+extras = {"cvxpy", "highspy", "matplotlib", "flax", "sklearn"} & set(sys.modules)
+changed = [name for name, value in before.items() if jax.config.values[name] != value]
+print(sorted(extras), backends_are_initialized(), changed)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert (run.stdout.strip(), run.stderr) == ("[] False []", "")
+
+
+def test_a_missing_extra_gives_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[files\]"'):
+        import_extra("highspy", "files")
+
+
+def test_the_wheel_is_built_from_the_sdist_and_works_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        assert {"LICENSE", "CITATION.cff", "Makefile"} <= {Path(n).name for n in sdist.getnames()}
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site := tmp_path / "site")
+    packages = {path.parent.name for path in site.glob("*/py.typed")}
+    assert (
+        packages
+        == {"jaxprox", "jaxprox_kernels"}
+        == {p.name for p in site.iterdir() if not p.suffix}
+    )
+    script = "import jaxprox as jp; print(jp.__file__, jp.L1().prox([3.0]))"
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    run = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert run.stdout.split() == [str(site / "jaxprox" / "__init__.py"), "[2.]"]
