@@ -59,10 +59,11 @@ def read_program(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: An
     lengths = {"q": n, "b": counts["A"], "h": counts["G"], "lb": n * boxed, "ub": n * boxed}
     for name, length in lengths.items():
         absent = np.full(length, -np.inf if name == "lb" else np.inf)
-        vectors[name] = cast(_vector(vectors.get(name, absent), name, length), dtype)
+        vectors[name] = cast(_vector(vectors.get(name, absent), name, length), dtype)  # type: ignore[arg-type]
 
     sizes = n, counts["A"], counts["G"]
-    return Program(store(Matrices(**matrices, sizes=sizes, dtype=dtype, boxed=boxed)), **vectors)
+    given_as = Matrices(matrices["P"], matrices["A"], matrices["G"], sizes, dtype, boxed)
+    return Program(store(given_as), **vectors)
 
 
 def read_start(init: Any, program: Program) -> WarmStart | None:

@@ -94,14 +94,18 @@ def _follow_path(
     options: Options,
     valid: Array,
 ) -> tuple[Outcome[Measured], Units]:
-    """The interior-point method. It has to improve on the best point that is known."""
+    """The interior-point method. If it stalls, it gives the best point that is known."""
     P = judge.program.matrices.P
     if isinstance(P, Dense):
         valid &= is_semidefinite(P.entries)
-    report = earlier or warm or judge.report_origin()
+    known = earlier or warm or judge.report_origin()
+    # The path may begin far behind a known point, and must not be taken to stall for that.
+    first = known._replace(excess=jnp.where(known.excess <= 1, known.excess, jnp.inf))
     method, setting = InteriorPoint(judge), Setting.of(judge.program)
-    state = method.init(setting, report, None if warm is None else warm.point.point)
-    return drive(method, setting, state, options, valid), setting.units
+    state = method.init(setting, first, None if warm is None else warm.point.point)
+    outcome = drive(method, setting, state, options, valid)
+    behind = (outcome.status == Status.STALLED) & (known.excess < outcome.report.excess)
+    return outcome._replace(report=select(behind, known, outcome.report)), setting.units
 
 
 class _PivotSteps(NamedTuple):

@@ -81,7 +81,7 @@ def _densified(matrix: Map | None, n: int, dtype: np.dtype) -> Map | None:
     if matrix is None or isinstance(matrix, Dense):
         return matrix
     if not isinstance(matrix, Sparse):
-        return Dense(_columns(matrix, np.eye(n, dtype=dtype)))
+        return Dense(_columns(matrix, jnp.eye(n, dtype=dtype)))
     if matrix.entries.ndim == 2:
         return Dense(jax.vmap(lambda a: replace(matrix, entries=a).dense())(matrix.entries))
     if namespace(matrix.rows, matrix.entries) is jnp:
