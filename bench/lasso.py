@@ -3,7 +3,7 @@
     python -m bench.lasso [wide] [coding]
 
 Every answer must reach a duality gap of 1e-6 of the objective at zero, computed here in NumPy.
-jaxprox runs at its default tolerance. Each peer runs at the loosest of its own that passes.
+Each solver runs at the loosest tolerance of a ladder that passes, and jaxprox at its default too.
 """
 
 import argparse
@@ -23,9 +23,9 @@ import jaxprox as jp
 from bench.harness import Timing, report, timed
 
 GAP = 1e-6
-TOLERANCES = (5e-7, 1e-7, 3e-8, 1e-8, 3e-9, 1e-9, 1e-10)
-# FISTA is told how many steps it needs, to this many, which spares it a stopping rule.
-FISTA_ROUND, FISTA_LIMIT = 100, 50_000
+TOLERANCES = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 3e-9, 1e-9, 1e-10)
+# FISTA is checked after each round of steps, off the clock. It is given up after these seconds.
+FISTA_ROUND, FISTA_SECONDS = 100, 15
 
 
 class Workload(NamedTuple):
@@ -45,11 +45,11 @@ class Workload(NamedTuple):
         lower = (dual * (self.b - dual / 2)).sum(-1)
         return np.max((primal - lower) / ((self.b**2).sum(-1) / 2))
 
-    def each(self, solve, mapped=jax.vmap):
+    def each(self, solve):
         """`solve(A, b, ...)` compiled for one target, or mapped over the batch."""
         if self.b.ndim == 1:
             return jax.jit(solve)
-        return jax.jit(lambda A, *batch: mapped(lambda *member: solve(A, *member))(*batch))
+        return jax.jit(lambda A, *batch: jax.vmap(lambda *member: solve(A, *member))(*batch))
 
 
 def wide():
@@ -68,22 +68,32 @@ def coding():
     return Workload(images[:256].T.copy(), images[256:1280], 0.02)
 
 
-def ours(work, mapped):
-    def solve(A, b):
-        return jp.solve(jp.LeastSquares(A, b) + jp.L1(work.weight), jnp.zeros(A.shape[1])).x
+def loosest(work, solve_at, tolerances):
+    """The timing of `solve_at(tol)` at the first tolerance that passes, or else at the last."""
+    start = time.perf_counter()
+    jax.block_until_ready(solve_at(tolerances[0]))
+    first = time.perf_counter() - start
+    tol = next((tol for tol in tolerances[:-1] if work.gap(solve_at(tol)) <= GAP), tolerances[-1])
+    return timed(lambda: solve_at(tol), repeats=9, budget=2.0)._replace(first_seconds=first)
 
-    run, A, b = work.each(solve, mapped), jnp.asarray(work.A), jnp.asarray(work.b)
-    return timed(lambda: run(A, b))
+
+def ours(work, mapped, tolerances):
+    def solve(A, b, tol):
+        f = jp.LeastSquares(A, b) + jp.L1(work.weight)
+        return jp.solve(f, jnp.zeros(A.shape[1]), rtol=tol).x
+
+    A, b = jnp.asarray(work.A), jnp.asarray(work.b)
+    run = solve if b.ndim == 1 else jax.jit(mapped(solve, (None, 0, None)))
+    return loosest(work, lambda tol: run(A, b, tol), tolerances)
 
 
-def coordinate_descent(work, estimator, **settings):
+def coordinate_descent(work, estimator, tolerances, **settings):
     A, alpha = np.asfortranarray(work.A), work.weight / len(work.A)
-    for tol in TOLERANCES:
-        model = estimator(alpha, tol=tol, fit_intercept=False, **settings)
-        timing = timed(lambda model=model: model.fit(A, work.b.T).coef_, budget=0.6)
-        if work.gap(timing.result) <= GAP:
-            break
-    return timing
+
+    def solve_at(tol):
+        return estimator(alpha, tol=tol, fit_intercept=False, **settings).fit(A, work.b.T).coef_
+
+    return loosest(work, solve_at, tolerances)
 
 
 def fista(work):
@@ -107,7 +117,7 @@ def fista(work):
     run, A, b = work.each(advance), jnp.asarray(work.A), jnp.asarray(work.b)
     carry, seconds = work.each(begin)(A, b), 0.0
     first = timed(lambda: run(A, b, carry), repeats=1)
-    for _ in range(FISTA_LIMIT // FISTA_ROUND):
+    while seconds < FISTA_SECONDS:
         start = time.perf_counter()
         carry = jax.block_until_ready(run(A, b, carry))
         seconds += time.perf_counter() - start
@@ -117,16 +127,18 @@ def fista(work):
 
 
 def measure(name):
+    work = wide() if name == "wide" else coding()
+    timings = {
+        "jaxprox": ours(work, jp.batched, TOLERANCES),
+        "jaxprox, default tolerance": ours(work, jp.batched, [None]),
+    }
     if name == "wide":
-        work = wide()
-        timings = {"jaxprox": ours(work, None), "celer": coordinate_descent(work, celer.Lasso)}
+        timings["celer"] = coordinate_descent(work, celer.Lasso, TOLERANCES)
     else:
-        work = coding()
-        timings = {
-            "jaxprox, jp.batched": ours(work, jp.batched),
-            "jaxprox, jax.vmap": ours(work, jax.vmap),
-            "scikit-learn": coordinate_descent(work, Lasso, precompute=True, max_iter=10**6),
-        }
+        timings["jaxprox, jax.vmap"] = ours(work, jax.vmap, TOLERANCES)
+        # Its tolerance is on this very gap, over twice the objective at zero.
+        settings = {"precompute": True, "max_iter": 10**6}
+        timings["scikit-learn"] = coordinate_descent(work, Lasso, [0.499 * GAP], **settings)
     timings["JAXopt FISTA"] = fista(work)
     reference = next(iter(timings.values())).seconds
     return [
