@@ -1,4 +1,9 @@
-"""What `vmap`, gradients, warm starts and larger batches cost: `python -m bench.qp_costs`."""
+"""What `vmap`, gradients, warm starts and larger batches cost: `python -m bench.qp_costs`.
+
+The gradients use every device. `JAX_NUM_CPU_DEVICES=2` gives a CPU two.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -36,11 +41,10 @@ def gradients():
         return qpax.solve_qp_primal(P, q, G[:0], h[:0], G, h, solver_tol=TOL / 10)
 
     problem = WORKLOADS["layer"]()
-    ours = seconds(gradient(lambda *problem: solve(*problem).x), problem)
-    yield (
-        "layer: time of value and gradient / of the solve",
-        f"{ours / seconds(solve, problem):.2f}",
-    )
+    spread = functools.partial(solve, mesh=jax.make_mesh((jax.device_count(),), ("batch",)))
+    ours = seconds(gradient(lambda *problem: spread(*problem).x), problem)
+    ratio = ours / seconds(spread, problem)
+    yield "layer: time of value and gradient / of the solve", f"{ratio:.2f}"
     theirs = seconds(gradient(jax.vmap(peer)), problem)
     yield "layer: qpax's time for value and gradient / ours", f"{theirs / ours:.1f}"
 
