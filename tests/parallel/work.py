@@ -44,6 +44,13 @@ PARALLEL = {
     "ConstraintDistribution": solving(
         lambda b: squares(b) + jp.Box(hi=0.1) @ A, jp.ConstraintDistribution(BLOCKS)
     ),
+    "PPMOM2": solving(
+        lambda b: (
+            jp.Translate(jp.SquaredL2(), b) + jp.Intersection(jp.Ball(np.full(COUNT, 2.0), A / 2))
+        ),
+        jp.PPMOM2(),
+    ),
+    "EnvelopePVT": solving(lambda b: jp.Translate(jp.L2(), b), jp.EnvelopePVT(COUNT)),
     "PVD": solving(squares, jp.PVD(COUNT)),
     "PVT": solving(squares, jp.PVT(COUNT)),
 }
@@ -54,5 +61,6 @@ SERIAL = {
         jp.Multipliers(penalty=jp.penalties.Exponential()),
     ),
     "BregmanPPM": solving(squares, jp.BregmanPPM(jp.bregman.Entropy())),
+    "lasso": solving(lambda b: squares(b) + jp.L1(0.1), None),
     "envelope": lambda b, mesh=None: jp.envelope(squares(b), b),
 }
