@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> Result:
         arguments,
         f"{_BATCH:,} QPs with {_VARIABLES} variables and {_INEQUALITIES} inequalities, in one call",
     )
-    batch = _programs(rng, settings | {"history": False})
+    batch = _programs(rng, settings | {"history": False, "progress": False})
     passed = lasso.passes(tol, rtol) and batch.passes(tol, rtol)
     record = {
         "objective": lasso.solution.value,

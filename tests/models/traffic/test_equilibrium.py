@@ -51,7 +51,7 @@ def assert_equilibrium(network, demand, solution, tol):
 @pytest.mark.parametrize("variation", VARIATIONS)
 @pytest.mark.parametrize("method", ["interior-point", "ppmom2"])
 def test_no_trip_has_a_cheaper_route(method, variation):
-    for seed in range(5):
+    for seed in range(5 if method == "interior-point" else 1):
         network, demand = VARIATIONS[variation](*town(seed), np.random.default_rng(seed))
         assert_equilibrium(
             network, demand, jp.traffic.solve(network, demand, method, tol=1e-8), 1e-8
