@@ -136,7 +136,9 @@ def _solve_generally(
     """For any other terms, by the method of multipliers with the model as one more."""
     bundle, slopes = last.bundle, Dense(last.bundle.planes.slopes)
     image = Layout.array(bundle.weights.shape, center.dtype)
-    model = Term(prepare(Max(1.0), image), _Affine(slopes, center, _heights(bundle, center)), image)
+    model = Term(
+        prepare(Max(jnp.ones(())), image), _Affine(slopes, center, _heights(bundle, center)), image
+    )
     rows = slopes.row_norms(center)
     scales = problem.scales._replace(
         rows=(*(problem.scales.rows[j] for j in known), jnp.where(rows > 0, rows, 1)),

@@ -70,11 +70,28 @@ class EnvelopePVT(SubspaceMethod):
         *,
         accuracy: ArrayLike = float("inf"),
         shrink: ArrayLike = 0.8,
+        bases: Any = None,
+        key: Array | int | None = None,
+        directions: str | None = "quasi-newton",
         synchronise: str = "best",
+        criterion: str = "relative",
+        inexactness: Any = 0.1,
         descent_steps: int | None = 3,
-        **options: Any,
+        local_steps: int = 1,
+        memory: int | None = None,
     ) -> None:
-        super().__init__(blocks, synchronise=synchronise, descent_steps=descent_steps, **options)
+        super().__init__(
+            blocks,
+            bases=bases,
+            key=key,
+            directions=directions,
+            synchronise=synchronise,
+            criterion=criterion,
+            inexactness=inexactness,
+            descent_steps=descent_steps,
+            local_steps=local_steps,
+            memory=memory,
+        )
         self.c = None if c is None else as_scalar(c, "c")
         self.accuracy, self.shrink = as_scalar(accuracy, "accuracy"), as_scalar(shrink, "shrink")
 

@@ -17,7 +17,8 @@ from jaxprox.core.layout import Layout, ravel
 from jaxprox.core.linear import Dense, Nonlinear, as_map
 from jaxprox.core.options import Options, Tolerance, compiled
 from jaxprox.core.solution import Solution
-from jaxprox.entry.arguments import as_solution
+from jaxprox.entry.arguments import WarmStart, as_solution, read_init
+from jaxprox.inner.problem import Point, Problem
 from jaxprox.inner.sensitivity import differentiable
 from jaxprox.methods.base import Method
 from jaxprox.methods.multipliers import Multipliers
@@ -29,6 +30,7 @@ from jaxprox_kernels.chunks import chunk_size, chunked
 class _Instance(NamedTuple):
     mapping: Mapping
     start: Array
+    warm: WarmStart | None = None
 
 
 def solve_ncp(
@@ -39,6 +41,7 @@ def solve_ncp(
     tol: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: int = 100,
+    init: Solution | None = None,
     mesh: Mesh | None = None,
     history: bool = False,
     progress: bool = False,
@@ -72,6 +75,7 @@ def solve_ncp(
     instance = _Instance(Mapping(bound, np.zeros((), layout.dtype)), x)  # type: ignore[arg-type]
     tolerance = Tolerance.of(tol, rtol, layout.dtype)
     options = Options.of(tolerance, max_steps, history, progress, check_mesh(mesh))
+    instance = instance._replace(warm=_read_init(init, layout, ()))
     return _solve(None, instance, layout, _steps(method, instance, layout), options)
 
 
@@ -84,6 +88,7 @@ def solve_lcp(
     tol: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: int = 100,
+    init: Solution | None = None,
     mesh: Mesh | None = None,
     history: bool = False,
     progress: bool = False,
@@ -118,7 +123,16 @@ def solve_lcp(
     tolerance = Tolerance.of(tol, rtol, layout.dtype)
     options = Options.of(tolerance, max_steps, history, progress, check_mesh(mesh))
     steps = _steps(method, instance, layout)
-    return _solve(own if counts else None, shared, layout, steps, options)
+    warm = _read_init(init, layout, tuple(counts))
+    if counts:
+        return _solve(own._replace(warm=warm), shared, layout, steps, options)
+    return _solve(None, shared._replace(warm=warm), layout, steps, options)
+
+
+def _read_init(init: Any, layout: Layout, count: tuple[int, ...]) -> WarmStart | None:
+    # F(x) follows from x, so it is no part of a start.
+    earlier = replace(init, multipliers=()) if isinstance(init, Solution) else init
+    return read_init(earlier, Problem.of_terms((), layout), count)
 
 
 def _steps(method: Method | None, instance: _Instance, layout: Layout) -> ProximalSteps:
@@ -150,7 +164,9 @@ def _solve_member(
     instance: _Instance, layout: Layout, steps: ProximalSteps, options: Options
 ) -> Solution:
     run = chunked(ProximalSteps.run, chunk_size(layout.size, branching=True))
-    outcome = run(*frozen((steps, instance.mapping, jnp.asarray(instance.start), options)))
+    start = Point(jnp.asarray(instance.start), ())
+    start = start if instance.warm is None else instance.warm.instead_of(start)
+    outcome = run(*frozen((steps, instance.mapping, start.x, options)))
     found, mapping = outcome.report.point.x, instance.mapping
     problem = flat_problem(Residual(mapping, frozen(mapping).rows(found)), found)
     point, value = differentiable(problem, outcome, jnp.zeros((), layout.dtype))

@@ -67,6 +67,15 @@ def test_only_the_residual_gives_success_and_a_failure_harms_no_other_member(rng
     assert status[2:].tolist() == [Status.INVALID_INPUT] + [Status.SOLVED] * (COUNT - 3)
 
 
+def test_a_warm_start_is_used_unless_it_failed():
+    M, q = [[2.0, 1.0], [-1.0, 2.0]], [[-2.0, 3.0], [-3.0, -1.0]]
+    zeros, status = np.zeros(2), np.array([Status.SOLVED, Status.INVALID_INPUT])
+    x = np.array([[1.0, 0.0], [np.nan, 0.0]])
+    solution = jp.solve_lcp(M, q, init=jp.Solution(x, zeros, status, zeros, x, zeros, zeros, None))
+    assert solution.steps[0] == 0 < solution.steps[1]
+    np.testing.assert_allclose(solution.x, [[1, 0], [1, 1]], atol=1e-8)
+
+
 @pytest.mark.parametrize("start", [np.zeros(4), np.ones(4)])
 def test_pvd_solves_the_nonlinear_problem_of_kojima_and_shindo(start):
     solution = jp.solve_ncp(kojima_shindo, start, jp.PVD(2), tol=1e-8)
