@@ -36,7 +36,7 @@ class Copies(Map):
         return replace(self, layout=layout), dataclasses.replace(layout, shapes=shapes)
 
     def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
-        return self(scale * jnp.ones_like(x))
+        return self(jnp.ones_like(x) * scale)
 
     def gram_diagonal(self, x: Array, weights: Array) -> Array:
         return self.pull_back(x, weights)

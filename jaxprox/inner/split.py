@@ -184,9 +184,9 @@ def _as_loss(term: Term) -> Term:
     if not isinstance(function, LeastSquares):
         return term
     # A bad b is for the solver's status to report, so it goes in past the constructor's checks.
-    loss = cast(replace(Translate(SquaredL2(), 0.0), shift=function.b), term.image.dtype)
+    error = cast(replace(Translate(SquaredL2(1.0), 0.0), shift=function.b), term.image.dtype)
     image = Layout.array(function.b.shape, term.image.dtype)
-    return Term(loss, function.A if term.direct else Chain(function.A, term.map), image)
+    return Term(error, function.A if term.direct else Chain(function.A, term.map), image)
 
 
 def _kept(problem: Problem, even: bool) -> tuple[int, ...]:
