@@ -1,4 +1,4 @@
-"""A problem in the separable form (1.4): a block for x, and a block `zⱼ = Mⱼx` for each other term."""
+"""A problem in the separable form (1.4): a block for x, and one, `zⱼ = Mⱼx`, for other terms."""
 
 import functools
 import itertools
