@@ -59,7 +59,7 @@ class ProxBlock(eqx.Module):
         return Response(point, value, shifted)
 
     def extrapolate(self, force: Array, subgradient: Array) -> Response:
-        """The minimiser if no kink is met or left between a subgradient at the center and the force."""
+        """The minimiser if the center keeps its kinks as its subgradient turns into the force."""
         anchor = self.center + self.step * subgradient
         point, move = jax.jvp(self._prox, (anchor,), (self.step * (force - subgradient),))
         return Response(point + move, jnp.zeros((), point.dtype), anchor)

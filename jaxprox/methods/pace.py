@@ -64,5 +64,7 @@ class Pace(eqx.Module):
             & (report.dual_residual <= noise * max_norm(force))
             & (report.primal_residual <= noise * max_norm((dual.weights * p, x)))
         )
-        ceiling = jnp.where(blurred, jnp.maximum(_BLURRED * self.step_size, _SHORTEST), self.ceiling)
+        ceiling = jnp.where(
+            blurred, jnp.maximum(_BLURRED * self.step_size, _SHORTEST), self.ceiling
+        )
         return Pace(jnp.clip(self.step_size * growth, _SHORTEST, ceiling), ceiling, rule)
