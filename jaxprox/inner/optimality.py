@@ -116,7 +116,11 @@ def assess(problem: Problem, point: Point, tolerance: Tolerance) -> Assessment:
     parts = [gradient, jnp.where(jnp.isfinite(curved), curved, 0), *forces]
     for term, pair, rows in zip(problem.nonsmooth, pairs, problem.scales.rows, strict=True):
         # So may the rows of a penalty cancel. Those of a set do not count: they can grow at will.
-        parts += [] if term.direct or term.function.traits.indicator else [rows * pair.multiplier]
+        parts += (
+            []
+            if term.direct or term.function.traits.indicator
+            else [rows * pair.multiplier[: rows.size]]
+        )
     boxes = inspect(problem.black_boxes, x, multipliers)
     threshold = tolerance.threshold(max_norm([*parts, boxes.steepness]), problem.scales.unit)
     worst, primal = excess(dual, threshold), jnp.abs(boxes.error)
