@@ -152,7 +152,7 @@ def _solve(
     if own is None:
         return _solve_member(shared, layout, steps, options)
     return spread(
-        lambda own, rest: _solve_member(eqx.combine(own, rest[0]), layout, *rest[1:]),
+        lambda own, rest: _solve_member(eqx.combine(rest[0], own), layout, *rest[1:]),
         own,
         (shared, steps, replace(options, mesh=None)),
         options.mesh,
