@@ -9,6 +9,7 @@ COUNT = 7
 rng = np.random.default_rng(0)
 A, DATA = rng.normal(size=(COUNT, COUNT)) / 3 + 2 * np.eye(COUNT), rng.normal(size=COUNT)
 BLOCKS = jp.subsets.singletons(COUNT)
+BALLS = jp.Ball(np.full(COUNT, 1.6), A / 2)
 
 
 def squares(b):
@@ -45,10 +46,7 @@ PARALLEL = {
         lambda b: squares(b) + jp.Box(hi=0.1) @ A, jp.ConstraintDistribution(BLOCKS)
     ),
     "PPMOM2": solving(
-        lambda b: (
-            jp.Translate(jp.SquaredL2(), b) + jp.Intersection(jp.Ball(np.full(COUNT, 2.0), A / 2))
-        ),
-        jp.PPMOM2(),
+        lambda b: jp.Translate(jp.SquaredL2(), b) + jp.Intersection(BALLS), jp.PPMOM2()
     ),
     "EnvelopePVT": solving(lambda b: jp.Translate(jp.L2(), b), jp.EnvelopePVT(COUNT)),
     "PVD": solving(squares, jp.PVD(COUNT)),
