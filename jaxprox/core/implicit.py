@@ -20,6 +20,9 @@ from jaxprox.core.options import full_precision
 
 PointT = TypeVar("PointT")
 
+# The oldest version of JAX that is known to keep custom rules in a linearised loop.
+_KEEPS_RULES = (0, 12, 1)
+
 
 class Conditions(eqx.Module):
     """A problem's optimality conditions. Its floating-point leaves are the parameters θ."""
@@ -58,7 +61,7 @@ def _point(conditions: Conditions, point: PyTree, solved: Array) -> PyTree:
 @full_precision
 def _point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     conditions, point, solved = primals
-    point = _point(conditions, point, solved)
+    point = _with_rule(_point, conditions, point, solved)
     safe, at = _made_finite(conditions, point, solved)
     constants = frozen(safe).constants(frozen(at))
     push = _along(lambda c: replace(c, **constants).stationarity(at), safe, tangents[0], solved)
@@ -89,10 +92,31 @@ def _value(conditions: Conditions, point: PyTree, value: Array, solved: Array) -
 @full_precision
 def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     conditions, point, value, solved = primals
-    safe, at = _made_finite(conditions, _point(conditions, point, solved), solved)
+    safe, at = _made_finite(conditions, _with_rule(_point, conditions, point, solved), solved)
     constants = frozen(safe).constants(frozen(at))
     change = _along(lambda c: replace(c, **constants).lagrangian(at), safe, tangents[0], solved)
-    return _value(conditions, point, value, solved), _zero_unless(solved, change)
+    return _with_rule(_value, conditions, point, value, solved), _zero_unless(solved, change)
+
+
+def _with_rule(fn: Callable, conditions: Conditions, *args: PyTree) -> PyTree:
+    """`fn(conditions, *args)` inside a derivative rule, such that the next derivative finds its own.
+
+    When older versions of JAX linearise a `scan`, they drop the rules of the calls in it, and a
+    second derivative is silently wrong. They leave the inside of a linear solve alone. So the change
+    δ of the result, which is zero, is recovered from the solution of `(1 − δ) z = 1`.
+    """
+    if jax.__version_info__ >= _KEEPS_RULES:
+        return fn(conditions, *args)
+    result = frozen(fn(*frozen((conditions, *args))))
+    layout = Layout.of(result)
+
+    def apply(z: Array) -> Array:
+        moving = layout.flatten(fn(conditions, *args))
+        return z * (1 - (moving - frozen(moving)))
+
+    ones = jnp.ones(layout.size, layout.dtype)
+    z = jax.lax.custom_linear_solve(apply, ones, lambda _, rhs: rhs, symmetric=True)
+    return jax.tree.map(jnp.add, result, layout.unflatten(1 - 1 / z))
 
 
 def _along(fn: Callable, conditions: Conditions, tangents: PyTree, solved: Array) -> PyTree:

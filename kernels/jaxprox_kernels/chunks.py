@@ -41,10 +41,6 @@ def map_chunks(fn: Callable[[Any], T], batch: Any, size: int) -> T:
     A size of one does not vectorise at all, so `lax.cond` inside `fn` skips its other branch.
     """
     count = jax.tree.leaves(batch)[0].shape[0]
-    if count == 1:
-        # Inside a loop, jax 0.7.2 drops custom rules from the derivative of a gradient.
-        result = fn(jax.tree.map(lambda leaf: leaf[0], batch))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
     if size == 1 and count > 0:
         return jax.lax.map(fn, batch)
     if count <= size:

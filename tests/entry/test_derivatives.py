@@ -23,7 +23,6 @@ def assert_matches_finite_differences(fn, arguments, *jacobians):
         np.testing.assert_allclose(jax.jit(jacobian(vector))(flat), expected, atol=2e-5)
 
 
-@pytest.mark.quick
 def test_x_value_and_multipliers_move_with_every_array_in_both_modes():
     def outputs(theta):
         b, weight, e, radius, scale = theta
@@ -52,6 +51,7 @@ def test_partial_steps_move_with_the_center_and_c():
     )
 
 
+@pytest.mark.quick
 def test_the_envelopes_hessian_is_that_of_the_closed_form():
     f, c = jp.LeastSquares(A, B), 0.5
     found = jax.jit(jax.hessian(lambda x: jp.envelope(f, x, c)))(np.ones(4))
