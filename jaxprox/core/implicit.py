@@ -99,11 +99,11 @@ def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _with_rule(fn: Callable, conditions: Conditions, *args: PyTree) -> PyTree:
-    """`fn(conditions, *args)` inside a derivative rule, such that the next derivative finds its own.
+    """`fn(conditions, *args)` inside a derivative rule, with its own rule kept for the next order.
 
     When older versions of JAX linearise a `scan`, they drop the rules of the calls in it, and a
-    second derivative is silently wrong. They leave the inside of a linear solve alone. So the change
-    δ of the result, which is zero, is recovered from the solution of `(1 − δ) z = 1`.
+    second derivative is silently wrong. They leave the inside of a linear solve alone. So the
+    change δ of the result, which is zero, is recovered from the solution of `(1 − δ) z = 1`.
     """
     if jax.__version_info__ >= _KEEPS_RULES:
         return fn(conditions, *args)

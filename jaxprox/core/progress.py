@@ -1,30 +1,46 @@
 """The progress bar. It is the only host callback, and is traced only when it is asked for."""
 
+import math
+import sys
 import threading
+import time
 from typing import Any
 
 import jax
 from jax import Array
 
+# Seconds between drawings. A batch reports far more often than anyone can read.
+_INTERVAL = 0.1
+
 
 class _Display:
-    """One bar on standard error. The members of a batch take turns on its line."""
+    """One line on standard error. The members of a batch take turns on it."""
 
     def __init__(self) -> None:
-        self._bar: Any = None
+        self._drawn_at = -math.inf
+        self._width = 0
         self._lock = threading.Lock()
 
     def __call__(self, steps: Any, max_steps: Any, primal: Any, dual: Any, finished: Any) -> None:
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         with self._lock:
-            if self._bar is None:
-                self._bar = tqdm(total=int(max_steps), unit="step", leave=False)
-            self._bar.n, self._bar.total = int(steps), int(max_steps)
-            self._bar.set_postfix_str(f"primal {float(primal):.1e}, dual {float(dual):.1e}")
-            if finished:
-                self._bar.close()
-                self._bar = None
+            if time.monotonic() - self._drawn_at >= _INTERVAL:
+                self._drawn_at = time.monotonic()
+                residuals = f"primal {float(primal):.1e}, dual {float(dual):.1e}"
+                layout = "|{bar:20}| step {n}/{total}{postfix}"
+                total = max(int(max_steps), 1)
+                self._draw(
+                    tqdm.format_meter(
+                        int(steps), total, 0, bar_format=layout, postfix=residuals, ascii=True
+                    )
+                )
+            if finished and self._width:
+                self._draw("")
+
+    def _draw(self, line: str) -> None:
+        print(f"\r{line:{max(self._width, 1)}}\r", end="", file=sys.stderr, flush=True)
+        self._width = len(line)
 
 
 _display = _Display()

@@ -14,7 +14,7 @@ from jaxprox.core.solution import Solution
 from jaxprox.entry.arguments import WarmStart, as_solution, is_valid, read_init, read_problem
 from jaxprox.functions.base import Function
 from jaxprox.inner.problem import Point, Problem
-from jaxprox.inner.support import differentiable
+from jaxprox.inner.separable.support import differentiable
 from jaxprox.methods.base import Method
 from jaxprox.methods.choice import default_method
 from jaxprox.parallel.devices import check_mesh

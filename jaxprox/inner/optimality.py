@@ -15,7 +15,7 @@ from jaxprox.core.arrays import epsilon, max_norm
 from jaxprox.core.driver import UNDECIDED, Report
 from jaxprox.core.options import Tolerance, excess
 from jaxprox.functions.base import Function, Term
-from jaxprox.inner.minorants import inspect
+from jaxprox.inner.black_boxes.minorants import inspect
 from jaxprox.inner.problem import Point, Problem
 
 # Rounding units by which a sum or a prox may be wrong.

@@ -12,7 +12,7 @@ from jaxprox.core.arrays import epsilon, max_norm, replace
 from jaxprox.core.layout import Layout
 from jaxprox.core.linear import Dense, Identity, fixed_noise, probed_row_norms
 from jaxprox.functions.base import Function, Term
-from jaxprox.inner.minorants import tangent
+from jaxprox.inner.black_boxes.minorants import tangent
 from jaxprox_kernels.chunks import chunk_size, map_chunks
 
 # Newton systems of at most this order are formed and factored.

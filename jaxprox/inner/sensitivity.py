@@ -12,10 +12,10 @@ from jaxprox.core.arrays import epsilon, frozen, max_norm
 from jaxprox.core.driver import Outcome
 from jaxprox.core.implicit import Conditions, implicit
 from jaxprox.core.solution import Status
-from jaxprox.inner.couplings import Coupling
-from jaxprox.inner.minorants import height
+from jaxprox.inner.augmented.couplings import Coupling
+from jaxprox.inner.black_boxes.minorants import height
+from jaxprox.inner.black_boxes.refusal import underivable
 from jaxprox.inner.problem import Point, Problem, matrix_of
-from jaxprox.inner.refusal import underivable
 from jaxprox_kernels.chunks import chunk_size, chunked
 from jaxprox_kernels.krylov import minres
 
@@ -88,20 +88,24 @@ class Saddle(Conditions):
             product = scale * ravel_pytree(jacobian(unravel(scale * move)))[0]
             return jnp.where(jnp.isfinite(product), product, 0)
 
-        null = _NULL[flat.dtype.itemsize] * epsilon(flat)
-        if self.problem.dense and flat.size <= _DENSE_ORDER:
-            diagonalise = chunked(lambda a: tuple(jnp.linalg.eigh(a)), chunk_size(3 * flat.size))
-            values, vectors = diagonalise(matrix_of(balanced, flat))
-            values = jnp.where(jnp.abs(values) > null * max_norm(values), values, jnp.inf)
+        def iterative(rhs: Array) -> Array:
+            return minres(balanced, rhs, _null(flat), _SWEEPS * flat.size)
 
-            def solve(rhs: Array) -> Array:
-                return vectors @ (rhs @ vectors / values)
-        else:
-
-            def solve(rhs: Array) -> Array:
-                return minres(balanced, rhs, null, _SWEEPS * flat.size)
-
+        small = self.problem.dense and flat.size <= _DENSE_ORDER
+        solve = pseudoinverse(matrix_of(balanced, flat)) if small else iterative
         return lambda rhs: unravel(scale * solve(scale * ravel_pytree(rhs)[0]))
+
+
+def pseudoinverse(matrix: Array) -> Callable[[Array], Array]:
+    """That of a symmetric matrix, as a function."""
+    diagonalise = chunked(lambda a: tuple(jnp.linalg.eigh(a)), chunk_size(3 * len(matrix)))
+    values, vectors = diagonalise(matrix)
+    values = jnp.where(jnp.abs(values) > _null(matrix) * max_norm(values), values, jnp.inf)
+    return lambda rhs: vectors @ (rhs @ vectors / values)
+
+
+def _null(like: Array) -> float:
+    return _NULL[like.dtype.itemsize] * epsilon(like)
 
 
 class _ValueOnly(Saddle):

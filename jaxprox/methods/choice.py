@@ -1,9 +1,9 @@
 """The method that `solve` uses when none is named."""
 
-from jaxprox.inner import active_columns, elimination
-from jaxprox.inner.dual import DENSE_ORDER
 from jaxprox.inner.problem import Problem
-from jaxprox.inner.slices import is_family
+from jaxprox.inner.separable import active_columns, elimination
+from jaxprox.inner.separable.dual import DENSE_ORDER
+from jaxprox.inner.separable.slices import is_family
 from jaxprox.methods.base import Method
 from jaxprox.methods.multipliers import Multipliers
 from jaxprox.methods.ppmom2 import PPMOM2

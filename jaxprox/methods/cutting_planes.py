@@ -15,10 +15,10 @@ from jaxprox.core.solution import Status
 from jaxprox.distances.translations import Quadratic
 from jaxprox.functions.base import Term, prepare
 from jaxprox.functions.ordered import Max
-from jaxprox.inner.bundle import Bundle, Planes
-from jaxprox.inner.minorants import inspect
+from jaxprox.inner.black_boxes.bundle import Bundle, Planes
+from jaxprox.inner.black_boxes.minorants import inspect
+from jaxprox.inner.black_boxes.simplex_qp import lowest_point
 from jaxprox.inner.problem import Point, Problem, is_quadratic
-from jaxprox.inner.simplex_qp import lowest_point
 from jaxprox.methods.multipliers import Multipliers
 
 # The limit on the outer steps for one model, and the share of the tolerance that it is solved to.

@@ -17,10 +17,10 @@ from jaxprox.core.solution import Status
 from jaxprox.distances import penalties
 from jaxprox.functions.base import Term
 from jaxprox.functions.constraints import Box
-from jaxprox.inner import newton
+from jaxprox.inner.augmented import newton
+from jaxprox.inner.augmented.couplings import Coupling, PenaltyCoupling, sides
+from jaxprox.inner.augmented.lagrangian import Augmented, Iterate
 from jaxprox.inner.certificates import diagnosed
-from jaxprox.inner.couplings import Coupling, PenaltyCoupling, sides
-from jaxprox.inner.lagrangian import Augmented, Iterate
 from jaxprox.inner.optimality import assess, snapped, violation
 from jaxprox.inner.problem import Point, Problem, Scales
 from jaxprox.methods.base import Method

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxprox.core.arrays import epsilon, max_norm
 from jaxprox.core.driver import Report
-from jaxprox.inner import active_columns
-from jaxprox.inner.ascent import Ascent
-from jaxprox.inner.dual import DENSE_ORDER, Dual
 from jaxprox.inner.problem import Problem
-from jaxprox.inner.split import Split
+from jaxprox.inner.separable import active_columns
+from jaxprox.inner.separable.ascent import Ascent
+from jaxprox.inner.separable.dual import DENSE_ORDER, Dual
+from jaxprox.inner.separable.split import Split
 from jaxprox.methods.step_control import stiffest
 
 

@@ -14,16 +14,16 @@ from jaxprox.core.driver import UNDECIDED, Outcome, Report
 from jaxprox.core.options import Options
 from jaxprox.core.schedules import bind_scalar_schedule, scheduled
 from jaxprox.functions.base import Term
-from jaxprox.inner import ascent
-from jaxprox.inner.blocks import ProxBlock, SmoothBlock
-from jaxprox.inner.centers import Centers
 from jaxprox.inner.certificates import diagnosed
-from jaxprox.inner.dual import Dual, Sample
 from jaxprox.inner.optimality import assess, snapped
 from jaxprox.inner.problem import Point, Problem, Scales, is_quadratic
-from jaxprox.inner.slices import spread_slices
-from jaxprox.inner.split import Split, slope_and_bend
-from jaxprox.inner.strong_convexity import is_strongly_convex
+from jaxprox.inner.separable import ascent
+from jaxprox.inner.separable.blocks import ProxBlock, SmoothBlock
+from jaxprox.inner.separable.centers import Centers
+from jaxprox.inner.separable.dual import Dual, Sample
+from jaxprox.inner.separable.slices import spread_slices
+from jaxprox.inner.separable.split import Split, slope_and_bend
+from jaxprox.inner.separable.strong_convexity import is_strongly_convex
 from jaxprox.methods.base import Method
 from jaxprox.methods.pace import Pace
 from jaxprox.methods.step_control import stiffest

@@ -41,7 +41,9 @@ class Control(NamedTuple):
     @staticmethod
     def first(dtype: jnp.dtype) -> "Control":
         """The steps with which a solve starts."""
-        return Control(*jnp.array([_FIRST, epsilon(dtype) ** _FIRST_DIGITS, jnp.inf, jnp.inf], dtype))
+        return Control(
+            *jnp.array([_FIRST, epsilon(dtype) ** _FIRST_DIGITS, jnp.inf, jnp.inf], dtype)
+        )
 
     def after(
         self, violation: Array, drag: Array, floor: Array, hard: Array, dense: bool

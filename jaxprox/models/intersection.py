@@ -16,7 +16,7 @@ from jaxprox.functions.calculus import AddQuadratic
 from jaxprox.functions.constraints import Box
 from jaxprox.functions.parameters import check_function
 from jaxprox.functions.separable import SliceSum
-from jaxprox.inner.slices import Copies
+from jaxprox.inner.separable.slices import Copies
 
 
 class Intersection(Function):

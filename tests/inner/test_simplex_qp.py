@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxprox.inner.simplex_qp import lowest_point
+from jaxprox.inner.black_boxes.simplex_qp import lowest_point
 
 solve = jax.jit(lowest_point)
 

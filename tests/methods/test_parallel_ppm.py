@@ -9,7 +9,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 
 import jaxprox as jp
-from jaxprox.inner.lagrangian import Augmented
+from jaxprox.inner.augmented.lagrangian import Augmented
 from tests.programs import assert_agrees_with_cvxpy, iterates
 
 rng = np.random.default_rng(0)

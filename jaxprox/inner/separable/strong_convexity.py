@@ -7,7 +7,7 @@ from jax import Array
 from jaxprox.core.arrays import epsilon
 from jaxprox.core.linear import probed_row_norms
 from jaxprox.inner.problem import Problem, matrix_of
-from jaxprox.inner.split import slope_and_bend
+from jaxprox.inner.separable.split import slope_and_bend
 
 # An eigenvalue that has less than this share of the dtype's digits is taken to be zero.
 _DIGITS = 0.8

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core.arrays import epsilon, replace
-from jaxprox.inner.lagrangian import Augmented, Iterate
+from jaxprox.inner.augmented.lagrangian import Augmented, Iterate
 from jaxprox.inner.line_search import line_search
 from jaxprox.inner.problem import Point
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner.blocks import ProxBlock
-from jaxprox.inner.dual import Dual, Sample
 from jaxprox.inner.optimality import settle_all
 from jaxprox.inner.problem import Point, Problem
-from jaxprox.inner.split import Split
+from jaxprox.inner.separable.blocks import ProxBlock
+from jaxprox.inner.separable.dual import Dual, Sample
+from jaxprox.inner.separable.split import Split
 
 
 class Centers(NamedTuple):

@@ -18,10 +18,10 @@ from jaxprox.core.control import rarely
 from jaxprox.core.linear import Dense, fixed_noise
 from jaxprox.functions.euclidean import polar
 from jaxprox.functions.groups import GroupL2
-from jaxprox.inner.blocks import ProxBlock, Response
 from jaxprox.inner.optimality import ROUNDING
 from jaxprox.inner.problem import Problem
-from jaxprox.inner.split import Split, Stack, unscaled
+from jaxprox.inner.separable.blocks import ProxBlock, Response
+from jaxprox.inner.separable.split import Split, Stack, unscaled
 from jaxprox_kernels.krylov import conjugate_gradient
 
 # From the columns of a support, their positions and which of them are real, to `AQ^(1/2)`.

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxprox.core.arrays import epsilon, max_norm
 from jaxprox.core.linear import fixed_noise
-from jaxprox.inner.couplings import Coupling
+from jaxprox.inner.augmented.couplings import Coupling
 from jaxprox.inner.optimality import ROUNDING
 from jaxprox.inner.problem import Point, Problem, matrix_of, total
 from jaxprox_kernels.krylov import conjugate_gradient

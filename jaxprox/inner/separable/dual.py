@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.inner import active_columns
-from jaxprox.inner.blocks import Linear, ProxBlock, Response, SmoothBlock
-from jaxprox.inner.elimination import eliminated
 from jaxprox.inner.problem import matrix_of
-from jaxprox.inner.split import Stack
+from jaxprox.inner.separable import active_columns
+from jaxprox.inner.separable.blocks import Linear, ProxBlock, Response, SmoothBlock
+from jaxprox.inner.separable.elimination import eliminated
+from jaxprox.inner.separable.split import Stack
 from jaxprox_kernels.krylov import conjugate_gradient
 
 # Newton systems are factored if the multipliers, or else the variables, are no more than this.

@@ -7,21 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core.arrays import epsilon, frozen, max_norm, replace
+from jaxprox.core.arrays import frozen, replace
 from jaxprox.core.control import rarely
 from jaxprox.core.driver import Outcome
 from jaxprox.core.implicit import implicit
 from jaxprox.core.linear import Dense
 from jaxprox.core.solution import Status
-from jaxprox.inner import active_columns, sensitivity
+from jaxprox.inner import sensitivity
 from jaxprox.inner.problem import Point, Problem
-from jaxprox.inner.split import Split, slope_and_bend
-from jaxprox_kernels.chunks import chunk_size, chunked
+from jaxprox.inner.separable import active_columns
+from jaxprox.inner.separable.split import Split, slope_and_bend
 
 # A support of as many columns as there are rows, within these limits, is diagonalised.
 _NARROWEST, _WIDEST = 64, 1024
-# Eigenvalues below this many rounding units of the largest belong to the null space.
-_NULL = {4: 8, 8: 1000}
 
 
 def differentiable(
@@ -87,16 +85,5 @@ class _OnSupport(sensitivity.Saddle):
         bend = slope_and_bend(loss.function.evaluate, loss.map(x))[1]
         diagonal = (split.diagonal_model(x)[1] + shift)[at] * scale**2
         matrix = columns.T @ (bend[:, None] * columns) + jnp.diag(diagonal)
-        diagonalise = chunked(lambda a: tuple(jnp.linalg.eigh(a)), chunk_size(3 * width))
-        values, vectors = diagonalise(jnp.where(jnp.isfinite(matrix), matrix, 0))
-        null = _NULL[x.dtype.itemsize] * epsilon(x) * max_norm(values)
-        values = jnp.where(values > null, values, jnp.inf)
-
-        def solve(rhs: Array) -> Array:
-            return (
-                jnp.zeros_like(x)
-                .at[at]
-                .set(scale * (vectors @ (scale * rhs[at] @ vectors / values)))
-            )
-
-        return solve, width
+        invert = sensitivity.pseudoinverse(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        return lambda rhs: jnp.zeros_like(x).at[at].set(scale * invert(scale * rhs[at])), width

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core.arrays import epsilon
-from jaxprox.inner.dual import Dual, Position, Sample
 from jaxprox.inner.line_search import line_search
 from jaxprox.inner.quasi_newton import Inverse
+from jaxprox.inner.separable.dual import Dual, Position, Sample
 
 # From a sample and its gradient to whether that is near enough to the maximum.
 Criterion = Callable[[Sample, Array], Array]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.functions.base import Term
-from jaxprox.inner.minorants import height
+from jaxprox.inner.black_boxes.minorants import height
 
 # With n + 1 planes a model can be exact at any vertex. Spare ones remember the way there.
 _SPARE_PLANES = 10

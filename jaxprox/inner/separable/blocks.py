@@ -13,11 +13,11 @@ from jaxprox.core.arrays import epsilon, max_norm, replace
 from jaxprox.core.control import rarely
 from jaxprox.core.linear import fixed_noise
 from jaxprox.functions.smooth import Quadratic
-from jaxprox.inner import newton
-from jaxprox.inner.lagrangian import Augmented, Iterate
+from jaxprox.inner.augmented import newton
+from jaxprox.inner.augmented.lagrangian import Augmented, Iterate
 from jaxprox.inner.optimality import ROUNDING
 from jaxprox.inner.problem import Point, Problem
-from jaxprox.inner.split import Stack
+from jaxprox.inner.separable.split import Stack
 from jaxprox_kernels.krylov import conjugate_gradient
 
 Linear = Callable[[Array], Array]

@@ -18,9 +18,9 @@ from jaxprox.functions.base import Term
 from jaxprox.functions.cones import Flat
 from jaxprox.functions.euclidean import polar
 from jaxprox.functions.separable import SliceSum
-from jaxprox.inner.blocks import Linear, ProxBlock, Response
 from jaxprox.inner.problem import matrix_of
-from jaxprox.inner.slices import is_family
+from jaxprox.inner.separable.blocks import Linear, ProxBlock, Response
+from jaxprox.inner.separable.slices import is_family
 
 
 class _Inverse(NamedTuple):

@@ -1,0 +1,1 @@
+"""The augmented Lagrangian, and semismooth Newton on it: the subproblem of `Multipliers`."""

@@ -1,0 +1,1 @@
+"""Cutting planes of a function that has no prox, and what they certify."""
