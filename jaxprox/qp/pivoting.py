@@ -174,7 +174,8 @@ class Pivoting(NamedTuple):
             return _Refinement(x, w, self.judge.report(Point(*parts, held)), state.passes + 1)  # type: ignore[call-arg]
 
         x, w, unknown = jnp.zeros_like(program.q), basis.w / units.row, units.cost * jnp.inf
-        blank = Report(Measured(Point(x, w, held), unknown), *[unknown] * 4, jnp.int32(UNDECIDED))
+        point, verdict = Measured(Point(x, w, held), unknown), jnp.int32(UNDECIDED)
+        blank = Report(point, unknown, unknown, unknown, unknown, verdict)
         return jax.lax.while_loop(
             lambda state: (state.report.excess > _AIM) & (state.passes < _PASSES),
             refine,
