@@ -46,7 +46,8 @@ def program(kind):
     x = cp.Variable(VARIABLES)
     constraints = [A @ x == b, G @ x + bend * cp.sum_squares(x - inside) <= h]
     objective = cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x - entropy * cp.sum(cp.entr(x))
-    value = accurately(cp.Problem(cp.Minimize(objective), constraints))
+    # On problems this small, SCS gets the multipliers to more digits than an interior point does.
+    value = cp.Problem(cp.Minimize(objective), constraints).solve("SCS", eps=1e-11, max_iters=10**5)
     f = (
         jp.Quadratic(P, q)
         + jp.Equality(A, b)
@@ -63,12 +64,12 @@ def assert_agrees_with_cvxpy(method, **settings):
         assert solution.success, (kind, solution)
         assert expected.inequality_multipliers.max() > 0.1
         np.testing.assert_allclose(solution.value, expected.value, atol=1e-6)
-        np.testing.assert_allclose(solution.x, expected.x, atol=1e-5)
+        np.testing.assert_allclose(solution.x, expected.x, atol=1e-6)
         np.testing.assert_allclose(
-            solution.multipliers[0], expected.equality_multipliers, atol=1e-5
+            solution.multipliers[0], expected.equality_multipliers, atol=1e-6
         )
         np.testing.assert_allclose(
-            solution.multipliers[1], expected.inequality_multipliers, atol=1e-5
+            solution.multipliers[1], expected.inequality_multipliers, atol=1e-6
         )
 
 

@@ -71,7 +71,12 @@ def open_bounds(bound: Array) -> Array:
 
 def working_dtype(tree: PyTree) -> np.dtype:
     """The dtype in which to compute on these arrays: their widest, and at least float32."""
-    widest = jnp.result_type(*jax.tree.leaves(tree), np.float32)
+    # A bare float64 counts as a request, which JAX warns of when x64 is off.
+    leaves = [
+        jax.dtypes.canonicalize_dtype(leaf) if isinstance(leaf, np.dtype) else leaf
+        for leaf in jax.tree.leaves(tree)
+    ]
+    widest = jnp.result_type(*leaves, np.float32)
     return np.dtype(jax.dtypes.canonicalize_dtype(widest))
 
 
