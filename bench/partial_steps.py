@@ -3,6 +3,8 @@
 Run `python -m bench.partial_steps`. It also measures time and memory against the number of subsets.
 """
 
+import functools
+import os
 import resource
 
 import jax
@@ -31,9 +33,9 @@ def residual(rows, masks, points):
     return np.abs(points - np.clip(points - gradients, -BOUND, BOUND)).max()
 
 
-def ours(rows, masks):
+def ours(rows, masks, mesh=None):
     f = jp.Smooth(lambda x: jnp.sum(jnp.logaddexp(0, -(rows @ x)))) + jp.Box(-BOUND, BOUND)
-    return jp.partial_prox(f, np.zeros(VARIABLES), masks, STEP, tol=ACCURACY).x
+    return jp.partial_prox(f, np.zeros(VARIABLES), masks, STEP, tol=ACCURACY, mesh=mesh).x
 
 
 def scipy_loop(rows, masks):
@@ -51,24 +53,23 @@ def scipy_loop(rows, masks):
 
 def against_scipy():
     masks, table = jp.subsets.all(VARIABLES), []
+    mesh = jax.make_mesh((jax.device_count(),), ("subsets",))
     for samples in (50, 200, 1000):
         rows = margins(samples)
-        mine = timed(lambda rows=rows: ours(rows, masks))
-        theirs = timed(lambda rows=rows: scipy_loop(rows, masks), repeats=1)
-        errors = [f"{residual(rows, masks, np.asarray(run.result)):.0e}" for run in (mine, theirs)]
-        times = [f"{1e3 * run.seconds:.0f}" for run in (mine, theirs)]
-        ratio = f"{theirs.seconds / mine.seconds:.1f}"
-        table.append([samples, *times, ratio, *errors, f"{mine.first_seconds:.1f}"])
+        one, every = (timed(functools.partial(ours, rows, masks, m), 15) for m in (None, mesh))
+        theirs = timed(functools.partial(scipy_loop, rows, masks), 3)
+        errors = [residual(rows, masks, np.asarray(run.result)) for run in (one, every, theirs)]
+        times = [f"{1e3 * run.seconds:.0f}" for run in (theirs, one, every)]
+        ratios = [f"{theirs.seconds / run.seconds:.1f}" for run in (one, every)]
+        table.append([samples, *times, *ratios, f"{max(errors):.0e}", f"{one.first_seconds:.1f}"])
+    devices = "one device", f"{mesh.size} devices"
     header = [
         "samples",
-        "jaxprox, ms",
         "SciPy, ms",
-        "ratio",
-        "our residual",
-        "SciPy's",
-        "first call, s",
+        *(f"{d}, ms" for d in devices),
+        *(f"ratio, {d}" for d in devices),
     ]
-    report("partial_steps", header, table)
+    report("partial_steps", [*header, "worst residual", "first call, s"], table)
 
 
 def against_count():
@@ -84,5 +85,6 @@ def against_count():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     against_scipy()
     against_count()
