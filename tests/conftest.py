@@ -29,6 +29,14 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture
+def without_x64():
+    """JAX's default, in which every float is a float32."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """A process can map only so many compiled programs."""

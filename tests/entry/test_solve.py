@@ -51,9 +51,9 @@ def test_the_multipliers_balance_the_gradient():
     assert np.abs(sparsity).max() <= 6 + 1e-12
 
 
-def test_float32_works_with_x64_off():
-    with jax.enable_x64(False):
-        solution = jp.solve(jp.LeastSquares(A, B) + jp.Simplex(), [0] * 6)
+@pytest.mark.filterwarnings("error")
+def test_float32_works_with_x64_off(without_x64):
+    solution = jp.solve(jp.LeastSquares(A, B) + jp.Simplex(), [0] * 6)
     assert solution.success
     assert solution.x.dtype == np.float32
     gradient = A.T @ (A @ np.asarray(solution.x, float) - B)

@@ -98,7 +98,8 @@ subject_of = functools.cache(Subject)
 
 
 def test_the_harness_covers_every_public_entry():
-    assert set(jp.functions.__all__) - {"Nonsmooth"} <= set(ENTRIES)
+    without_a_prox = {"Function", "Inequality", "Nonsmooth", "Smooth", "Traits"}
+    assert set(jp.functions.__all__) - without_a_prox <= set(ENTRIES)
 
 
 @each(CONVEX)

@@ -129,14 +129,10 @@ def test_settings_are_passed_on_and_an_unmet_tolerance_is_not_optimal(rng):
 
 
 @pytest.mark.quick
-def test_it_works_in_float64_and_leaves_the_configuration_alone(rng):
+def test_it_works_in_float64_and_leaves_the_configuration_alone(rng, without_x64):
     problem = padded(*svm(rng))
-    jax.config.update("jax_enable_x64", False)
-    try:
-        problem.solve(solver=jp.JaxProx())
-        assert not jax.config.jax_enable_x64
-    finally:
-        jax.config.update("jax_enable_x64", True)
+    problem.solve(solver=jp.JaxProx())
+    assert not jax.config.jax_enable_x64
     assert problem.solver_stats.extra_stats.x.dtype == np.float64
 
 

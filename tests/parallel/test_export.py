@@ -12,15 +12,14 @@ from tests.parallel.work import DATA, PARALLEL, SERIAL
 WORK = PARALLEL | SERIAL
 
 
+@pytest.mark.usefixtures("without_x64")
 @pytest.mark.parametrize("name", WORK)
 def test_it_exports_for_cuda_and_tpu_with_no_callback_and_full_precision(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
-    with jax.enable_x64(False):
-        both = jax.jit(jax.value_and_grad(lambda b: jnp.sum(WORK[name](b))))
-        text = jax.export.export(both, platforms=["cuda", "tpu"])(
-            DATA.astype(np.float32)
-        ).mlir_module()
+    both = jax.jit(jax.value_and_grad(lambda b: jnp.sum(WORK[name](b))))
+    exported = jax.export.export(both, platforms=["cuda", "tpu"])(DATA.astype(np.float32))
+    text = exported.mlir_module()
     assert "callback" not in re.sub(r"loc\(.*", "", text)
     products = [
         line for line in text.splitlines() if "stablehlo.dot_general" in line and "f32" in line

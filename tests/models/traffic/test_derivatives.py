@@ -85,12 +85,8 @@ def test_forward_mode_in_float32_matches_a_closed_form():
 
 @pytest.mark.quick
 @pytest.mark.filterwarnings("error")
-def test_without_x64_a_jax_toll_makes_a_float32_network_and_no_warning():
-    jax.config.update("jax_enable_x64", False)
-    try:
-        assert NETWORK.replace(toll=jnp.zeros(TAIL.size)).capacity.dtype == np.float32
-    finally:
-        jax.config.update("jax_enable_x64", True)
+def test_without_x64_a_jax_toll_makes_a_float32_network_and_no_warning(without_x64):
+    assert NETWORK.replace(toll=jnp.zeros(TAIL.size)).capacity.dtype == np.float32
 
 
 @pytest.mark.parametrize("method", ["interior-point", "ppmom2"])
