@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 from tests.parallel.work import DATA, PARALLEL, SERIAL
 
@@ -18,7 +19,7 @@ def test_it_exports_for_cuda_and_tpu_with_no_callback_and_full_precision(name, m
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
     both = jax.jit(jax.value_and_grad(lambda b: jnp.sum(WORK[name](b))))
-    exported = jax.export.export(both, platforms=["cuda", "tpu"])(DATA.astype(np.float32))
+    exported = export.export(both, platforms=["cuda", "tpu"])(DATA.astype(np.float32))
     text = exported.mlir_module()
     assert "callback" not in re.sub(r"loc\(.*", "", text)
     products = [
