@@ -12,9 +12,9 @@ SUBSETS, WEIGHTS = jp.subsets.all(3)[1:4], np.array([0.2, 0.3, 0.5])
 TIGHT = {"tol": 1e-12}
 
 
-def lasso(seed, curvature=1.0, weight=0.5, centered=False):
+def lasso(seed, weight=0.5, centered=False):
     rng = np.random.default_rng(seed)
-    A = curvature**0.5 * np.linalg.qr(rng.normal(size=(5, 3)))[0] * [1.0, 1.5, 2.0]
+    A = np.linalg.qr(rng.normal(size=(5, 3)))[0] * [1.0, 1.5, 2.0]
     f = jp.LeastSquares(A, rng.normal(size=5) * (not centered)) + jp.L1(weight)
     return f, 3 * rng.normal(size=3)
 
@@ -75,7 +75,7 @@ def test_proposition_2_f_and_its_envelope_fall_to_the_minimum(seed):
 
 
 def test_proposition_3a_a_sharp_minimum_is_reached_in_finitely_many_steps():
-    f, x = lasso(0, curvature=0.0, weight=1.0, centered=True)
+    f, x = jp.L1(1.0) @ np.eye(3), np.array([3.0, -2.0, 1.0])
     gaps = values(f, x, 0.1, 14)
     arrived = np.argmax(gaps < 1e-12)
     assert arrived > 1

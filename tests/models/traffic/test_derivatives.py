@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.export import export
 
 import jaxprox as jp
 from tests.models.traffic.town import TAIL, town
@@ -96,8 +97,8 @@ def test_a_solve_and_its_gradient_export_for_accelerators(method):
     def total(toll):
         return jp.traffic.solve(network.replace(toll=toll), demand, method).flows.sum()
 
-    export = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda", "tpu"])
-    program = export(jnp.zeros(TAIL.size, jnp.float32)).mlir_module()
+    lower = export(jax.jit(jax.value_and_grad(total)), platforms=["cuda", "tpu"])
+    program = lower(jnp.zeros(TAIL.size, jnp.float32)).mlir_module()
     assert not re.search(r"custom_call @\S*callback", program)
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products
