@@ -1,5 +1,6 @@
 """Settings and fixtures for the whole suite."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ jax.config.update("jax_enable_x64", True)
 # Compilation dominates the suite, and its problems are too small to repay optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 8)
+# Tracing makes millions of short-lived objects, and collecting them as often as usual is slow.
+gc.set_threshold(50_000)
 
 ROOT = Path(__file__).parent.parent
 
