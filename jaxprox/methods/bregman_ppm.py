@@ -20,6 +20,7 @@ from jaxprox.inner.optimality import absorbed, assess, snapped
 from jaxprox.inner.problem import Point, Problem
 from jaxprox.methods import combining
 from jaxprox.methods.base import Method
+from jaxprox.methods.step_control import SLOW
 from jaxprox.methods.subproblem import SHARE, inner_options, partial_step
 
 # The default c doubles at each step. A faster growth would drive a coordinate so deep into the
@@ -137,7 +138,7 @@ class BregmanPPM(Method):
             report,
             point,
             state.point,
-            report.dual_residual > 0.5 * state.report.dual_residual,
+            report.dual_residual > SLOW * state.report.dual_residual,
         )
         report = combining.with_certificate(report, jax.tree.map(lambda leaf: leaf[None], outcome))
         caution = state.caution * jnp.where(accepted & jnp.any(point.x != x), 1, _TIGHTENING)

@@ -21,7 +21,7 @@ from jaxprox.inner.problem import Point, Problem
 from jaxprox.inner.relaxed import Relaxed
 from jaxprox.methods import combining
 from jaxprox.methods.base import Method
-from jaxprox.methods.step_control import growing
+from jaxprox.methods.step_control import SLOW, growing
 from jaxprox.methods.subproblem import SHARE, inner_options, minimise
 from jaxprox.parallel import subsets as families
 from jaxprox.parallel.devices import spread
@@ -126,7 +126,7 @@ class ConstraintDistribution(Method):
 
         problem = problem.rescaled(point.x)
         report = assess(problem, snapped(problem, point), options.tolerance).report
-        slow = report.primal_residual > 0.5 * state.report.primal_residual
+        slow = report.primal_residual > SLOW * state.report.primal_residual
         report = diagnosed(problem, report, point, state.point, slow)
         return _State(point, combining.with_certificate(report, outcomes), state.steps + 1)
 

@@ -24,13 +24,11 @@ from jaxprox.inner.certificates import diagnosed
 from jaxprox.inner.optimality import assess, snapped, violation
 from jaxprox.inner.problem import Point, Problem, Scales
 from jaxprox.methods.base import Method
-from jaxprox.methods.step_control import Control, stiffest
+from jaxprox.methods.step_control import SLOW, Control, stiffest
 from jaxprox.parallel.masks import as_mask
 
 # No subproblem is solved further than this share of the tolerance.
 _MARGIN = 0.1
-# A step that leaves more than this share of the residual prompts a look for the cause.
-_SLOW = 0.5
 # Steps in a row that change nothing but rounding, after which the tolerance is out of reach.
 _FROZEN_STEPS = 3
 
@@ -253,8 +251,8 @@ class Multipliers(Method):
         # Rounding may end a stiff subproblem early, and a stiffer one would only end earlier.
         hard = descent.exhausted | (~descent.accurate & (error > jnp.maximum(left, 10 * floor)))
         control = state.control.after(left, drag, floor, hard, problem.dense)
-        dragging = (drag > left) & (report.dual_residual > _SLOW * state.report.dual_residual)
-        slow = ~(report.excess < _SLOW * state.report.excess) | dragging
+        dragging = (drag > left) & (report.dual_residual > SLOW * state.report.dual_residual)
+        slow = ~(report.excess < SLOW * state.report.excess) | dragging
         frozen = slow & (jnp.maximum(left, drag) <= floor) & ~hard & (not self.average)
         frozen_steps = jnp.where(frozen, state.frozen_steps + 1, 0)
         verdict = jnp.where(frozen_steps >= _FROZEN_STEPS, jnp.int32(Status.STALLED), UNDECIDED)

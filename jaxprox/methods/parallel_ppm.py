@@ -23,7 +23,7 @@ from jaxprox.inner.optimality import assess, confined, snapped
 from jaxprox.inner.problem import Point, Problem
 from jaxprox.methods import combining
 from jaxprox.methods.base import Method
-from jaxprox.methods.step_control import growing
+from jaxprox.methods.step_control import SLOW, growing
 from jaxprox.methods.subproblem import SHARE, inner_options, newton_factor, partial_step
 from jaxprox.parallel.devices import spread
 from jaxprox.parallel.masks import as_masks
@@ -173,7 +173,7 @@ class ParallelPPM(Method):
         point = Point(confined(problem, point.x), point.multipliers)
         problem = problem.rescaled(point.x)
         report = assess(problem, point, options.tolerance).report
-        slow = report.dual_residual > 0.5 * state.report.dual_residual
+        slow = report.dual_residual > SLOW * state.report.dual_residual
         report = diagnosed(problem, report, point, state.point, slow)
         return _State(point, combining.with_certificate(report, outcomes), state.steps + 1, factors)
 

@@ -26,7 +26,7 @@ from jaxprox.inner.separable.split import Split, slope_and_bend
 from jaxprox.inner.separable.strong_convexity import is_strongly_convex
 from jaxprox.methods.base import Method
 from jaxprox.methods.pace import Pace
-from jaxprox.methods.step_control import stiffest
+from jaxprox.methods.step_control import SLOW, stiffest
 from jaxprox.methods.subproblem import inner_options, minimise
 from jaxprox.parallel.masks import as_mask
 
@@ -36,8 +36,6 @@ _HALF_LIFE = 10
 _MARGIN = 0.01
 # Multipliers this many times the size of the blocks, in the same units, suggest an empty set.
 _REMOTE = 1000
-# A step that leaves more than this share of the residual prompts a look for the cause.
-_SLOW = 0.5
 
 
 class _State(NamedTuple):
@@ -144,7 +142,7 @@ class PPMOM2(Method):
         problem = problem.rescaled(new.x, found.sample.force if split.losses else None)
         point = new.point(problem, split)
         report, threshold = assess(problem, snapped(problem, point), options.tolerance)
-        slow = ~(report.excess < _SLOW * state.report.excess)
+        slow = ~(report.excess < SLOW * state.report.excess)
         pace = state.pace.after(found, dual, report, state.report)
         report = diagnosed(problem, report, point, old.point(problem, split), slow)
         if self.step_size is None and any(map(_is_curved_set, split.blocks.terms)):

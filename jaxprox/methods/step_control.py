@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxprox.core.arrays import epsilon
 
+# A step that leaves more than this share of the residual prompts a look for the cause.
+SLOW = 0.5
 # The first step for the multipliers, in units of the problem's own steps.
 _FIRST = 30.0
 # The first weight of the proximal term, as a power of the rounding unit: too small to cost a step.
