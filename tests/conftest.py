@@ -12,6 +12,8 @@ jax.config.update("jax_enable_x64", True)
 # Compilation dominates the suite, and its problems are too small to repay optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 8)
+# In the background, a computation could read a NumPy array after the test has changed it.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 # Tracing makes millions of short-lived objects, and collecting them as often as usual is slow.
 gc.set_threshold(50_000)
 

@@ -78,8 +78,7 @@ def test_a_repeated_equality_shares_its_gradient_evenly(rng, batch):
     weights = np.pad(rng.normal(size=(4, 6)), ((0, 0), (0, 17)))
     weights[2:] = 0
     once = reverse(batch, weights)
-    batch["A"][:, 1], batch["b"][:, 1] = batch["A"][:, 0], batch["b"][:, 0]
-    twice = reverse(batch, weights)
+    twice = reverse(batch | {name: batch[name][:, [0, 0]] for name in "Ab"}, weights)
     np.testing.assert_allclose(twice["q"], once["q"], atol=1e-7)
     np.testing.assert_allclose(twice["b"], once["b"][:, [0, 0]] / 2, atol=1e-6)
 
