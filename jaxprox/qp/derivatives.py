@@ -22,6 +22,7 @@ from jaxprox.qp.newton import NewtonSystem, Pair
 from jaxprox.qp.program import Matrices, Point, Program, Sides, both_sides, net
 from jaxprox.qp.scaling import Units
 from jaxprox_kernels.chunks import chunked
+from jaxprox_kernels.launch import one_launch
 
 SolutionT = TypeVar("SolutionT", bound=Solution)
 
@@ -68,7 +69,7 @@ class Optimality(Conditions):
         if self.barrier is not None:
             stiffness = self.barrier * jnp.sum(self._nearness(point.x) ** 2, axis=0)
         matrices = self.program.matrices
-        solve = chunked(_least_squares, matrices.chunk)
+        solve = chunked(one_launch(_least_squares, matrices.small), matrices.chunk)
         return lambda rhs: solve(matrices, self.side != 0, stiffness, self.units, rhs)
 
     def _misses(self, x: Array) -> Array:

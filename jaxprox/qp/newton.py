@@ -16,6 +16,7 @@ from jax import Array
 from jaxprox.core.arrays import epsilon, replace
 from jaxprox.qp.program import Matrices
 from jaxprox.qp.scaling import Units
+from jaxprox_kernels.cholesky import cholesky, cholesky_solve, gram
 from jaxprox_kernels.krylov import minres
 from jaxprox_kernels.reductions import summarise
 
@@ -101,16 +102,17 @@ class NewtonSystem(NamedTuple):
 def _dense_inverse(matrices: Matrices, proximal: Array, weights: Array) -> Solver:
     """Eliminating dw leaves `P + diag(proximal) + Cᵀ diag(weights) C`, which is definite."""
     n = matrices.variables
-    matrix = jnp.zeros((n, n), weights.dtype) if matrices.P is None else matrices.P.entries  # type: ignore[attr-defined]
+    P = matrices.P
+    matrix: Array = jnp.zeros((n, n), weights.dtype) if P is None else P.entries  # type: ignore[attr-defined]
     for block, part in matrices.blocks(weights):
-        matrix = matrix + block.entries.T @ (part[:, None] * block.entries)  # type: ignore[attr-defined]
+        matrix = matrix + gram(block.entries, part)  # type: ignore[attr-defined]
     diagonal = proximal + (matrices.split(weights)[2] if matrices.boxed else 0)
     guarded = matrix + _PIVOT_GUARD * epsilon(weights) * matrix + diagonal
     matrix = jnp.where(jnp.eye(n, dtype=bool), guarded, matrix)
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = cholesky(matrix)
 
     def inverse(rhs: Pair) -> Pair:
-        dx = jax.scipy.linalg.cho_solve((factor, True), rhs.x + matrices.combine(weights * rhs.w))
+        dx = cholesky_solve(factor, rhs.x + matrices.combine(weights * rhs.w))
         return Pair(dx, weights * (matrices.rows(dx) - rhs.w))
 
     return inverse

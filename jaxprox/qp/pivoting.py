@@ -22,6 +22,7 @@ from jaxprox.qp.program import Matrices, Point
 from jaxprox.qp.residuals import Judge, Measured, nonzero
 from jaxprox.qp.scaling import Units
 from jaxprox_kernels.dense import ROW_BLOCK, combine_rows, entry, inverse_root, with_entry
+from jaxprox_kernels.launch import map_products
 
 # Beyond this many variables, the pivots cost more than the interior-point method's few steps.
 _MOST_VARIABLES = 512
@@ -34,6 +35,8 @@ _ROUNDING = 8
 # A point is refined until its residuals are this share of the tolerance, in at most so many passes.
 _AIM = 0.1
 _PASSES = 3
+# A violated row that a warm start held enters first, unless another promises this many times more.
+_FAVOUR = 4
 
 
 def suits_pivoting(matrices: Matrices) -> bool:
@@ -52,7 +55,7 @@ class Coupling(NamedTuple):
 
     Attributes:
         root: R, with `RᵀR = P⁻¹`.
-        whitened: `RCᵀ`.
+        whitened: `RCᵀ`, with columns of length one.
         units: Those in which P and M have a diagonal of ones.
     """
 
@@ -64,10 +67,11 @@ class Coupling(NamedTuple):
     def of(matrices: Matrices) -> "Coupling":
         P = matrices.P.entries  # type: ignore[union-attr]
         root = inverse_root(P)
-        whitened = jax.vmap(matrices.rows)(root)
-        row = jnp.sqrt(nonzero(jnp.sum(whitened**2, axis=0)))
+        whitened = map_products(matrices.rows, root, matrices.variables * matrices.row_count)
+        # As a sum, this would call a library, and so keep the kernels around it apart.
+        row = jnp.sqrt(nonzero(jnp.ones_like(P[0]) @ whitened**2))
         units = Units(jax.lax.rsqrt(jnp.diagonal(P)), row, jnp.ones((), P.dtype))
-        return Coupling(root, whitened, units)
+        return Coupling(root, whitened / row, units)
 
     @property
     def definite(self) -> Array:
@@ -91,6 +95,7 @@ class Basis(NamedTuple):
         diagonal: The tableau's, on the free rows.
         updates: One row for each variable and for each pivot so far, and then zeros.
         terms: How many of those are in use.
+        pivots: How many pivots did anything but hold a row of the warm start.
         entering: The row to be held next, or −1 if there is none.
     """
 
@@ -101,7 +106,13 @@ class Basis(NamedTuple):
     updates: Array
     weights: Array
     terms: Array
+    pivots: Array
     entering: Array
+
+    @property
+    def ended(self) -> Array:
+        """Whether no row wants to enter, or there is no room for another term."""
+        return (self.entering < 0) | (self.terms >= self.weights.size)
 
 
 class _Refinement(NamedTuple):
@@ -112,42 +123,47 @@ class _Refinement(NamedTuple):
 
 
 class Pivoting(NamedTuple):
-    """The method, on one program."""
+    """The method, on one program.
+
+    Attributes:
+        favoured: The side at which a warm start held each row. Such a row enters only if it is
+            violated, so stale ones cost little.
+    """
 
     judge: Judge
     coupling: Coupling
     limits: Limits
+    favoured: Array | None
 
     @staticmethod
-    def of(judge: Judge, coupling: Coupling) -> "Pivoting":
+    def of(judge: Judge, coupling: Coupling, guess: Point | None) -> "Pivoting":
         program, unit = judge.program, coupling.units.row
         size = jnp.minimum(jnp.abs(program.lower), jnp.abs(program.upper))
         size = jnp.where(jnp.isfinite(size), size, 0)
-        allowance = _TOLERANCE_SHARE * judge.tolerance.threshold(size, judge.row_norms)
+        allowance = _TOLERANCE_SHARE * judge.tolerance.threshold(size, judge.sizes.rows)
         allowance += _ROUNDING * epsilon(size) * size
         limits = Limits(program.lower / unit, program.upper / unit, allowance / unit)
-        return Pivoting(judge, coupling, limits)
+        favoured = None if guess is None else guess.held * jnp.sign(guess.w)
+        return Pivoting(judge, coupling, limits, favoured)
 
-    def start(self, guess: Point | None) -> Basis:
-        """The unconstrained minimiser, or the minimiser on the rows that a guess holds."""
+    def start(self) -> Basis:
+        """The unconstrained minimiser."""
         matrices, coupling = self.judge.program.matrices, self.coupling
-        level = -(coupling.root @ self.judge.program.q) @ coupling.whitened / coupling.units.row
+        level = -(coupling.root @ self.judge.program.q) @ coupling.whitened
         # Most rows that enter stay, so this room is seldom used up.
         n = matrices.variables
-        room = (2 if guess is None else 3) * min(n, level.size) + 4
+        room = 2 * min(n, level.size) + 4
         room += -(n + room) % ROW_BLOCK
-        updates = jnp.pad(coupling.whitened / coupling.units.row, ((0, room), (0, 0)))
+        updates = jnp.pad(coupling.whitened, ((0, room), (0, 0)))
         zeros, weights = jnp.zeros_like(level), jnp.pad(jnp.ones(n, level.dtype), (0, room))
-        basis = Basis(level, zeros, zeros, zeros + 1, updates, weights, jnp.int32(n), jnp.int32(0))
-        if guess is not None:
-            basis = self._load(basis, jnp.where(guess.held, jnp.sign(guess.w), 0))
+        none = jnp.int32(0)
+        basis = Basis(level, zeros, zeros, zeros + 1, updates, weights, jnp.int32(n), none, none)
         return basis._replace(entering=jnp.where(coupling.definite, self._choose(basis), -1))
 
     def advance(self, basis: Basis, until: Array) -> Basis:
-        """Pivot until the basis is optimal or hopeless, or has `until` terms."""
-        until = jnp.minimum(until, basis.weights.size)
+        """Pivot until the basis is optimal or hopeless, or has counted `until` pivots."""
         return jax.lax.while_loop(
-            lambda basis: (basis.entering >= 0) & (basis.terms < until), self._pivot, basis
+            lambda basis: ~basis.ended & (basis.pivots < until), self._pivot, basis
         )
 
     def report(self, basis: Basis) -> Report[Measured]:
@@ -190,6 +206,8 @@ class Pivoting(NamedTuple):
         violation, free = self._violation(basis), basis.side == 0
         gain = violation**2 / jnp.maximum(basis.diagonal, _least_pivot(violation))
         gain = jnp.where(jnp.abs(violation) > self.limits.allowance, gain, 0)
+        if self.favoured is not None:
+            gain = jnp.where(self.favoured * violation > 0, _FAVOUR * gain, gain)
         # A free row with a multiplier was blocked on its way in, and must go on.
         return _best(jnp.where(free, jnp.where(basis.w != 0, jnp.inf, gain), 0))
 
@@ -209,33 +227,10 @@ class Pivoting(NamedTuple):
             row == basis.entering, lambda: column, lambda: self._column(basis, row)
         )
         basis = _exchange(moved, column, row, sign)
+        counts = 1 if self.favoured is None else entry(self.favoured * basis.side, row) <= 0
         # If nothing stops the multiplier, the program is infeasible, or rounding has won.
-        return basis._replace(entering=jnp.where(row < 0, -1, self._choose(basis)))
-
-    def _load(self, basis: Basis, sides: Array) -> Basis:
-        """Hold the independent rows of a guess, and release those that then pull the wrong way."""
-        lower, upper, _ = self.limits
-        least = _least_pivot(sides) ** 0.5
-
-        def choose(basis: Basis, sides: Array) -> Array:
-            waiting = (sides != 0) & (basis.diagonal > least)
-            wrong = jnp.where(lower < upper, -basis.side * basis.w, 0)
-            return _best(jnp.where(jnp.any(waiting), waiting * basis.diagonal, wrong))
-
-        def exchange(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
-            basis, sides = state
-            row, held = basis.entering, basis.side != 0
-            column, moves = self._column(basis, row), jnp.arange(held.size) == row
-            way = jnp.where(held, basis.w, basis.level - jnp.where(sides > 0, upper, lower))
-            moved = _move(basis, column, moves, entry(way / column, row))
-            basis, sides = _exchange(moved, column, row, entry(sides, row)), sides * ~moves
-            return basis._replace(entering=choose(basis, sides)), sides
-
-        def unfinished(state: tuple[Basis, Array]) -> Array:
-            return (state[0].entering >= 0) & (state[0].terms < basis.weights.size)
-
-        first = basis._replace(entering=choose(basis, sides))
-        return jax.lax.while_loop(unfinished, exchange, (first, sides))[0]
+        entering = jnp.where(row < 0, -1, self._choose(basis))
+        return basis._replace(pivots=basis.pivots + counts, entering=entering)
 
     def _column(self, basis: Basis, row: Array) -> Array:
         own = (jnp.arange(basis.side.size) == row) & (basis.side != 0)

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxprox.core.arrays import open_bounds, replace
 from jaxprox.core.linear import Dense, Map, Matrix, Sparse, probed_row_norms
+from jaxprox_kernels.cholesky import is_looped
 from jaxprox_kernels.chunks import chunk_size
 from jaxprox_kernels.elimination import Elimination
 
@@ -61,6 +62,11 @@ class Matrices(eqx.Module):
     @property
     def row_count(self) -> int:
         return sum(self.sizes[1:]) + self.boxed * self.variables
+
+    @property
+    def small(self) -> bool:
+        """Whether a Newton step calls no library, so that its kernels can be joined."""
+        return self.dense and is_looped(self.variables)
 
     @property
     def chunk(self) -> int:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.core.arrays import epsilon
 from jaxprox.core.driver import UNDECIDED, Report
 from jaxprox.core.options import Tolerance
-from jaxprox.qp.program import Point, Program
+from jaxprox.qp.program import Matrices, Point, Program
 from jaxprox_kernels.reductions import split_products, summarise
 
 # A computed sum is taken to be wrong by this many rounding units of its terms' total size, which
@@ -33,38 +33,53 @@ class Products(NamedTuple):
     force: Array
 
 
+class Sizes(NamedTuple):
+    """Those of the matrices.
+
+    Attributes:
+        entries: Their absolute values, which bound the rounding of a product.
+        rows: The norm of each row, with which a default tolerance shrinks.
+        curvatures: The diagonal of P.
+    """
+
+    entries: Matrices
+    rows: Array
+    curvatures: Array
+
+    @staticmethod
+    def of(matrices: Matrices, row_norms: Array) -> "Sizes":
+        curvatures = matrices.curvatures(jnp.zeros(matrices.variables, matrices.dtype))
+        return Sizes(matrices.entrywise(jnp.abs), nonzero(row_norms), curvatures)
+
+
 class Judge(NamedTuple):
     """A program with what is needed to hold its points to a tolerance.
 
     Attributes:
-        row_norms: The size of each row, with which a default tolerance shrinks.
-        cost_norm: The same for the objective.
+        cost_norm: The size of the objective, with which a default tolerance shrinks.
     """
 
     program: Program
     tolerance: Tolerance
-    row_norms: Array
+    sizes: Sizes
     cost_norm: Array
 
     @staticmethod
-    def of(program: Program, tolerance: Tolerance, row_norms: Array) -> "Judge":
-        cost_norm = summarise(
-            [jnp.maximum(abs(program.q), program.matrices.curvatures(program.q))]
-        )[0]
-        return Judge(program, tolerance, nonzero(row_norms), nonzero(cost_norm))
+    def of(program: Program, tolerance: Tolerance, sizes: Sizes) -> "Judge":
+        (cost_norm,) = summarise([jnp.maximum(abs(program.q), sizes.curvatures)])
+        return Judge(program, tolerance, sizes, nonzero(cost_norm))
 
     def report(self, point: Point) -> Report[Measured]:
         """The residuals of a point, once it is put exactly within the bounds."""
-        matrices = self.program.matrices
+        matrices, sizes = self.program.matrices, self.sizes.entries
         x, w = self.program.clip(point.x), point.w
-        sizes = matrices.entrywise(jnp.abs)
         products = Products(matrices.curve(x), matrices.rows(x), matrices.combine(w))
         terms = Products(sizes.curve(abs(x)), sizes.rows(abs(x)), sizes.combine(abs(w)))
         return self._assess(point._replace(x=x), products, Products(*map(jnp.abs, terms)))
 
     def report_origin(self) -> Report[Measured]:
         """The same for `x = 0` and `w = 0`, which needs no product."""
-        x, w = jnp.zeros_like(self.program.q), jnp.zeros_like(self.row_norms)
+        x, w = jnp.zeros_like(self.program.q), jnp.zeros_like(self.sizes.rows)
         zeros = Products(x, w, x)
         report = self._assess(Point(x, w, w != 0), zeros, zeros)
         outside = jnp.any(self.program.clip(x) != 0)
@@ -78,7 +93,7 @@ class Judge(NamedTuple):
         violation = jnp.maximum(products.rows - program.upper, program.lower - products.rows)
         # Bounds are compared without any arithmetic.
         computed = np.arange(w.size) < sum(program.matrices.sizes[1:])
-        row_limit = _positive(threshold(terms.rows, self.row_norms))
+        row_limit = _positive(threshold(terms.rows, self.sizes.rows))
         row_excess = (violation + rounding * terms.rows * computed) / row_limit
         gradient = jnp.abs(products.curve + q + products.force)
         gradient_terms = terms.curve + jnp.abs(q) + terms.force

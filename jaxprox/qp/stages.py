@@ -17,8 +17,9 @@ from jaxprox.qp.arguments import WarmStart
 from jaxprox.qp.interior import InteriorPoint, Setting
 from jaxprox.qp.pivoting import Basis, Coupling, Pivoting, pivots_per_step, suits_pivoting
 from jaxprox.qp.program import Matrices, Point, Program
-from jaxprox.qp.residuals import Judge, Measured
+from jaxprox.qp.residuals import Judge, Measured, Sizes
 from jaxprox.qp.scaling import Units
+from jaxprox_kernels.launch import one_launch
 from jaxprox_kernels.reductions import summarise
 
 # A warm start is taken to have held the rows whose force is at least this share of the largest.
@@ -33,9 +34,18 @@ class Prepared(NamedTuple):
     """
 
     matrices: Matrices
-    row_norms: Array
+    sizes: Sizes
     valid: Array
     coupling: Coupling | None
+
+
+class _Beginning(NamedTuple):
+    """All that comes before the interior-point method, and often is all that is needed."""
+
+    cost_norm: Array
+    valid: Array
+    warm: Report[Measured] | None
+    pivoted: Outcome[Measured] | None
 
 
 def solve_program(
@@ -48,6 +58,10 @@ def solve_program(
 @eqx.filter_jit
 def prepare(matrices: Matrices) -> Prepared:
     """Check the matrices, and factor them if that serves."""
+    return one_launch(_prepare, matrices.dense)(matrices)
+
+
+def _prepare(matrices: Matrices) -> Prepared:
     ones = jnp.ones(matrices.variables, matrices.dtype)
     row_norms = jnp.sqrt(matrices.row_squares(ones))
     valid = summarise([row_norms])[0] < jnp.inf
@@ -58,7 +72,7 @@ def prepare(matrices: Matrices) -> Prepared:
     elif matrices.P is not None:
         valid &= is_convex_operator(matrices.P, ones)
     coupling = Coupling.of(matrices) if suits_pivoting(matrices) else None
-    return Prepared(matrices, row_norms, valid, coupling)
+    return Prepared(matrices, Sizes.of(matrices, row_norms), valid, coupling)
 
 
 def solve_prepared(
@@ -70,13 +84,12 @@ def solve_prepared(
         The outcome, and the units of the method that gave it.
     """
     program = replace(program, matrices=prepared.matrices)
-    judge = Judge.of(program, options.tolerance, prepared.row_norms)
-    valid = prepared.valid & _valid_vectors(program)
-    warm = None if start is None else _warm_report(judge, start)
-    if prepared.coupling is None:
+    begin = one_launch(_begin, prepared.matrices.dense)
+    cost_norm, valid, warm, first = begin(prepared, program, start, options)
+    judge = Judge(program, options.tolerance, prepared.sizes, cost_norm)
+    if prepared.coupling is None or first is None:
         return _follow_path(judge, None, warm, options, valid)
-
-    units, first = prepared.coupling.units, _pivot(judge, prepared.coupling, warm, options)
+    units = prepared.coupling.units
 
     def go_on() -> tuple[Outcome[Measured], Units]:
         rest = replace(options, max_steps=options.max_steps - first.steps)
@@ -85,6 +98,15 @@ def solve_prepared(
         return second._replace(steps=first.steps + second.steps, history=history), units
 
     return jax.lax.cond(valid & (first.status == Status.SOLVED), lambda: (first, units), go_on)
+
+
+def _begin(
+    prepared: Prepared, program: Program, start: WarmStart | None, options: Options
+) -> _Beginning:
+    judge = Judge.of(program, options.tolerance, prepared.sizes)
+    warm = None if start is None else _warm_report(judge, start)
+    pivoted = None if prepared.coupling is None else _pivot(judge, prepared.coupling, warm, options)
+    return _Beginning(judge.cost_norm, prepared.valid & _valid_vectors(program), warm, pivoted)
 
 
 def _follow_path(
@@ -103,7 +125,9 @@ def _follow_path(
     first = known._replace(excess=jnp.where(known.excess <= 1, known.excess, jnp.inf))
     method, setting = InteriorPoint(judge), Setting.of(judge.program)
     state = method.init(setting, first, None if warm is None else warm.point.point)
-    outcome = drive(method, setting, state, options, valid)
+    outcome = one_launch(drive, judge.program.matrices.small)(
+        method, setting, state, options, valid
+    )
     behind = (outcome.status == Status.STALLED) & (known.excess < outcome.report.excess)
     return outcome._replace(report=select(behind, known, outcome.report)), setting.units
 
@@ -116,23 +140,23 @@ class _PivotSteps(NamedTuple):
 
     def step(self, pivoting: Pivoting, basis: Basis, options: Options) -> Basis:
         return pivoting.advance(
-            basis, basis.terms + pivots_per_step(pivoting.judge.program.matrices)
+            basis, basis.pivots + pivots_per_step(pivoting.judge.program.matrices)
         )
 
     def report(self, pivoting: Pivoting, basis: Basis, options: Options) -> Report[Measured]:
         report = pivoting.report(basis)
         if self.warm is not None:
             report = select(self.warm.excess <= 1, self.warm, report)
-        ended = (basis.entering < 0) | (basis.terms >= basis.weights.size)
-        return report._replace(verdict=jnp.where(ended, jnp.int32(Status.STALLED), report.verdict))
+        verdict = jnp.where(basis.ended, jnp.int32(Status.STALLED), report.verdict)
+        return report._replace(verdict=verdict)
 
 
 def _pivot(
     judge: Judge, coupling: Coupling, warm: Report[Measured] | None, options: Options
 ) -> Outcome[Measured]:
     """The active-set method. Any status but `SOLVED` means only that it did not succeed."""
-    method, pivoting = _PivotSteps(warm), Pivoting.of(judge, coupling)
-    basis = pivoting.start(None if warm is None else warm.point.point)
+    pivoting = Pivoting.of(judge, coupling, None if warm is None else warm.point.point)
+    method, basis = _PivotSteps(warm), pivoting.start()
     if warm is not None:
         basis = basis._replace(entering=jnp.where(warm.excess <= 1, -1, basis.entering))
     if options.history or options.progress:
@@ -142,10 +166,10 @@ def _pivot(
     # Judging a point costs more than a step. With nobody watching, only the last one is judged.
     stride = pivots_per_step(judge.program.matrices)
     allowed = stride * jnp.minimum(options.max_steps, basis.weights.size)
-    last = pivoting.advance(basis, basis.terms + allowed)
+    last = pivoting.advance(basis, allowed)
     report = _undecided(method.report(pivoting, last, options))
     status = jnp.where(report.excess <= 1, jnp.int32(Status.SOLVED), jnp.int32(Status.STALLED))
-    return Outcome(report, status, -((basis.terms - last.terms) // stride), None)
+    return Outcome(report, status, -(-last.pivots // stride), None)
 
 
 def _undecided(report: Report[Measured]) -> Report[Measured]:
@@ -171,9 +195,9 @@ def _warm_report(judge: Judge, start: WarmStart) -> Report[Measured]:
     usable = jnp.all(jnp.isfinite(jnp.concatenate([start.x, w]))) & (start.status <= Status.STALLED)
     x, w = jnp.where(usable, start.x, 0), program.admissible(jnp.where(usable, w, 0))
     # The bounds may have moved since, so the multipliers alone must say which rows were held.
-    forces = jnp.abs(w) * judge.row_norms
+    forces = jnp.abs(w) * judge.sizes.rows
     report = judge.report(Point(x, w, forces > _HELD_SHARE * max_norm(forces)))
-    slack = jnp.abs(program.bound(w) - program.matrices.rows(x)) / judge.row_norms
+    slack = jnp.abs(program.bound(w) - program.matrices.rows(x)) / judge.sizes.rows
     held = forces / judge.cost_norm > slack / jnp.maximum(max_norm(x), 1)
     point = report.point.point
     point = point._replace(held=jnp.where(report.excess <= 1, held, point.held))
