@@ -11,7 +11,15 @@ import numpy as np
 
 import jaxprox as jp
 from bench.harness import report, timed
-from bench.qp_workloads import TOL, WORKLOADS, batch_axes, control_sequence, members, random_batch
+from bench.qp_workloads import (
+    TOL,
+    WORKLOADS,
+    batch_axes,
+    control_sequence,
+    members,
+    random_batch,
+    saturated_control,
+)
 
 
 def solve(*problem, **settings):
@@ -50,22 +58,27 @@ def gradients():
 
 
 def warm_starts():
-    pairs = {}
-    for name in ("LIPMWALK", "WHLIPBAL"):
-        sequence = control_sequence(name)
-        pairs[name] = members(sequence, slice(-1)), members(sequence, slice(1, None))
+    sequences = {name: control_sequence(name) for name in ("LIPMWALK", "WHLIPBAL")}
+    sequences["masses on springs"] = saturated_control()
+    pairs = {
+        name: (members(sequence, slice(-1)), members(sequence, slice(1, None)))
+        for name, sequence in sequences.items()
+    }
     P, q, G, h = random_batch(64, 32, 64)
     moved = q + 0.01 * np.random.default_rng(1).normal(size=q.shape)
     pairs["layer with q moved by 1%"] = (P, q, G, h), (P, moved, G, h)
     box = None, None, -5.0, 5.0
     pairs["the same as an LP in a box"] = (None, q, G, h, *box), (None, moved, G, h, *box)
     for name, (before, after) in pairs.items():
-        cold, warm = solve(*after), solve(*after, init=solve(*before))
+        start = solve(*before)
+        cold, warm = solve(*after), solve(*after, init=start)
         assert np.all(cold.success & warm.success)
         steps = (
             f"{np.mean(cold.steps):.1f} (at most {np.max(cold.steps)}), {np.mean(warm.steps):.1f}"
         )
         yield f"{name}: mean steps cold, warm", steps
+        ratio = seconds(functools.partial(solve, init=start), after) / seconds(solve, after)
+        yield f"{name}: time warm / cold", f"{ratio:.2f}"
 
 
 def larger_batches():

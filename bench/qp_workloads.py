@@ -1,6 +1,8 @@
 """The batches of QPs that the speed benchmarks solve, each as `(P, q, G, h)`."""
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 
 from bench.harness import DATA
 
@@ -29,6 +31,24 @@ def control_batch(name, batch):
     first, share = rng.integers(0, len(q) - 1, batch), rng.random((batch, 1))
     q, h = (share * vectors[first] + (1 - share) * vectors[first + 1] for vectors in (q, h))
     return P, q, G, h
+
+
+def saturated_control(ticks=30, horizon=30):
+    """A closed loop that calms six masses on springs with three weak forces, as `(P, q, G, h)`."""
+    springs = np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
+    motion = np.zeros((15, 15))
+    motion[:6, 6:12], motion[6:12, :6], motion[6:12:2, 12:] = np.eye(6), springs, np.eye(3)
+    A, B = np.split(scipy.linalg.expm(0.1 * motion)[:12], [12], axis=1)
+    powers = [np.linalg.matrix_power(A, k) for k in range(horizon + 1)]
+    effect = sum(np.kron(np.eye(horizon, k=-k), powers[k] @ B) for k in range(horizon))
+    P, pull = effect.T @ effect + 0.1 * np.eye(3 * horizon), effect.T @ np.vstack(powers[1:])
+    root, state, q = np.linalg.cholesky(P), 2 * np.random.default_rng(0).normal(size=12), []
+    for _ in range(ticks):
+        q.append(pull @ state)
+        plan = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, q[-1]), (-0.5, 0.5), "bvls")
+        state = A @ state + B @ plan.x[:3]
+    G = np.vstack([np.eye(len(P)), -np.eye(len(P))])
+    return P, np.array(q), G, np.full((ticks, len(G)), 0.5)
 
 
 def batch_axes(problem):
