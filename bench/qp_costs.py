@@ -4,6 +4,7 @@ The gradients use every device. `JAX_NUM_CPU_DEVICES=2` gives a CPU two.
 """
 
 import functools
+import time
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +22,24 @@ from bench.qp_workloads import (
     saturated_control,
 )
 
+ROUNDS = 25
+
 
 def solve(*problem, **settings):
     return jp.solve_qp(*problem, tol=TOL, **settings)
 
 
-def seconds(fn, problem):
-    run, arrays = jax.jit(fn), jax.tree.map(jnp.asarray, problem)
-    return timed(lambda: run(*arrays), repeats=9).seconds
+def in_turns(problem, *functions):
+    """The median time of each. They take turns, so that a busy spell slows them all alike."""
+    runs, arrays = [jax.jit(fn) for fn in functions], jax.tree.map(jnp.asarray, problem)
+
+    def seconds(run):
+        start = time.perf_counter()
+        jax.block_until_ready(run(*arrays))
+        return time.perf_counter() - start
+
+    rounds = [[seconds(run) for run in runs] for _ in range(1 + ROUNDS)]
+    return np.median(rounds[1:], axis=0)
 
 
 def gradient(minimiser):
@@ -38,8 +49,8 @@ def gradient(minimiser):
 def under_vmap():
     for name in ("layer", "WHLIPBAL"):
         problem = WORKLOADS[name]()
-        ratio = seconds(jax.vmap(solve, batch_axes(problem)), problem) / seconds(solve, problem)
-        yield f"{name}: time under vmap / with a batch axis", f"{ratio:.2f}"
+        mapped, batched = in_turns(problem, jax.vmap(solve, batch_axes(problem)), solve)
+        yield f"{name}: time under vmap / with a batch axis", f"{mapped / batched:.2f}"
 
 
 def gradients():
@@ -50,10 +61,9 @@ def gradients():
 
     problem = WORKLOADS["layer"]()
     spread = functools.partial(solve, mesh=jax.make_mesh((jax.device_count(),), ("batch",)))
-    ours = seconds(gradient(lambda *problem: spread(*problem).x), problem)
-    ratio = ours / seconds(spread, problem)
-    yield "layer: time of value and gradient / of the solve", f"{ratio:.2f}"
-    theirs = seconds(gradient(jax.vmap(peer)), problem)
+    both_ways = gradient(lambda *problem: spread(*problem).x)
+    forward, ours, theirs = in_turns(problem, spread, both_ways, gradient(jax.vmap(peer)))
+    yield "layer: time of value and gradient / of the solve", f"{ours / forward:.2f}"
     yield "layer: qpax's time for value and gradient / ours", f"{theirs / ours:.1f}"
 
 
@@ -77,7 +87,7 @@ def warm_starts():
             f"{np.mean(cold.steps):.1f} (at most {np.max(cold.steps)}), {np.mean(warm.steps):.1f}"
         )
         yield f"{name}: mean steps cold, warm", steps
-        ratio = seconds(functools.partial(solve, init=start), after) / seconds(solve, after)
+        ratio = np.divide(*in_turns(after, functools.partial(solve, init=start), solve))
         yield f"{name}: time warm / cold", f"{ratio:.2f}"
 
 

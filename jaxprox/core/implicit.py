@@ -66,7 +66,8 @@ def _point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     constants = frozen(safe).constants(frozen(at))
     push = _along(lambda c: replace(c, **constants).stationarity(at), safe, tangents[0], solved)
     safe = replace(safe, **constants)
-    inverse = frozen(safe).inverse(frozen(at))
+    # The solver's results are masked and never differentiated, so it needs no copy of the data.
+    inverse = frozen(replace(conditions, **constants)).inverse(frozen(at))
 
     # One vector, because a linear solve cannot be transposed if a leaf of its input is a constant.
     layout = Layout.of(push)
