@@ -23,17 +23,23 @@ class Timing(NamedTuple):
 
 def timed(call, repeats=5, budget=3.0):
     """Time `call()` after a first call, up to `repeats` times or until `budget` seconds pass."""
-
-    def once():
-        start = time.perf_counter()
-        result = jax.block_until_ready(call())
-        return result, time.perf_counter() - start
-
-    result, first = once()
+    result, first = _once(call)
     times = []
     while not times or (len(times) < repeats and sum(times) < budget):
-        times.append(once()[1])
+        times.append(_once(call)[1])
     return Timing(result, statistics.median(times), first)
+
+
+def timed_in_turns(calls, rounds=25):
+    """The median seconds of each call. They take turns, so that a busy spell slows all alike."""
+    times = [[_once(call)[1] for call in calls] for _ in range(1 + rounds)]
+    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
+def _once(call):
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
 
 
 def report(name, header, rows):

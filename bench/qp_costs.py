@@ -4,14 +4,13 @@ The gradients use every device. `JAX_NUM_CPU_DEVICES=2` gives a CPU two.
 """
 
 import functools
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxprox as jp
-from bench.harness import report, timed
+from bench.harness import report, timed_in_turns
 from bench.qp_workloads import (
     TOL,
     WORKLOADS,
@@ -22,24 +21,14 @@ from bench.qp_workloads import (
     saturated_control,
 )
 
-ROUNDS = 25
-
 
 def solve(*problem, **settings):
     return jp.solve_qp(*problem, tol=TOL, **settings)
 
 
-def in_turns(problem, *functions):
-    """The median time of each. They take turns, so that a busy spell slows them all alike."""
-    runs, arrays = [jax.jit(fn) for fn in functions], jax.tree.map(jnp.asarray, problem)
-
-    def seconds(run):
-        start = time.perf_counter()
-        jax.block_until_ready(run(*arrays))
-        return time.perf_counter() - start
-
-    rounds = [[seconds(run) for run in runs] for _ in range(1 + ROUNDS)]
-    return np.median(rounds[1:], axis=0)
+def seconds(problem, *functions):
+    arrays = jax.tree.map(jnp.asarray, problem)
+    return timed_in_turns([functools.partial(jax.jit(fn), *arrays) for fn in functions])
 
 
 def gradient(minimiser):
@@ -49,7 +38,7 @@ def gradient(minimiser):
 def under_vmap():
     for name in ("layer", "WHLIPBAL"):
         problem = WORKLOADS[name]()
-        mapped, batched = in_turns(problem, jax.vmap(solve, batch_axes(problem)), solve)
+        mapped, batched = seconds(problem, jax.vmap(solve, batch_axes(problem)), solve)
         yield f"{name}: time under vmap / with a batch axis", f"{mapped / batched:.2f}"
 
 
@@ -62,7 +51,7 @@ def gradients():
     problem = WORKLOADS["layer"]()
     spread = functools.partial(solve, mesh=jax.make_mesh((jax.device_count(),), ("batch",)))
     both_ways = gradient(lambda *problem: spread(*problem).x)
-    forward, ours, theirs = in_turns(problem, spread, both_ways, gradient(jax.vmap(peer)))
+    forward, ours, theirs = seconds(problem, spread, both_ways, gradient(jax.vmap(peer)))
     yield "layer: time of value and gradient / of the solve", f"{ours / forward:.2f}"
     yield "layer: qpax's time for value and gradient / ours", f"{theirs / ours:.1f}"
 
@@ -87,18 +76,19 @@ def warm_starts():
             f"{np.mean(cold.steps):.1f} (at most {np.max(cold.steps)}), {np.mean(warm.steps):.1f}"
         )
         yield f"{name}: mean steps cold, warm", steps
-        ratio = np.divide(*in_turns(after, functools.partial(solve, init=start), solve))
+        ratio = np.divide(*seconds(after, functools.partial(solve, init=start), solve))
         yield f"{name}: time warm / cold", f"{ratio:.2f}"
 
 
 def larger_batches():
-    times, memory = [], []
+    calls, memory = [], []
     for batch in (4096, 40960):
         arrays = jax.tree.map(jnp.asarray, random_batch(batch, 8, 16))
         run = jax.jit(solve).lower(*arrays).compile()
-        times.append(timed(lambda run=run, arrays=arrays: run(*arrays)).seconds)
+        calls.append(functools.partial(run, *arrays))
         memory.append(f"{run.memory_analysis().temp_size_in_bytes / 1e3:.0f}")
-    yield "tiny: time of ten times the batch / of the batch", f"{times[1] / times[0]:.1f}"
+    few, many = timed_in_turns(calls)
+    yield "tiny: time of ten times the batch / of the batch", f"{many / few:.1f}"
     yield "tiny: working memory in kB, for the batch and for ten times it", ", ".join(memory)
 
 

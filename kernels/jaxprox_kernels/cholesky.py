@@ -8,7 +8,7 @@ from jaxprox_kernels.dense import entry, with_entry
 from jaxprox_kernels.launch import can_join, map_products
 
 # Beyond this order, libraries gain more than joined kernels do.
-_LOOP_ORDER = 24
+_LOOP_ORDER = 40
 
 
 def is_looped(order: int) -> bool:

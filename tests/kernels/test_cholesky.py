@@ -14,7 +14,7 @@ def normal_equations(matrix, weights, rhs):
     return product, factor, cholesky_solve(factor, rhs)
 
 
-@pytest.mark.parametrize("shape", [(3, 1), (30, 12), (400, 12), (60, 30)])
+@pytest.mark.parametrize("shape", [(3, 1), (30, 12), (400, 12), (60, 48)])
 def test_they_are_formed_factored_and_solved(rng, shape):
     matrix, weights, rhs = rng.normal(size=shape), rng.random(shape[0]), rng.normal(size=shape[1])
     product = matrix.T * weights @ matrix
