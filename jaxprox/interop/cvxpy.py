@@ -105,10 +105,7 @@ class JaxProx(QpSolver):
             settings.NUM_ITERS: int(found.steps),
             settings.EXTRA_STATS: found,
         }
-        duals: dict[int, Any] = {}
-        for multipliers, kind in ((found.y, self.EQ_CONSTR), (found.z, self.NEQ_CONSTR)):
-            extract = utilities.extract_dual_value
-            duals |= utilities.get_dual_values(np.array(multipliers), extract, inverse_data[kind])
+        duals = self._duals(found, inverse_data)
         if status in settings.SOLUTION_PRESENT:
             value = float(found.value) + inverse_data[settings.OFFSET]
             point = {inverse_data[self.VAR_ID]: np.array(found.x)}
@@ -117,6 +114,16 @@ class JaxProx(QpSolver):
         if found.status == Status.PRIMAL_INFEASIBLE:
             failure.dual_vars = duals
         return failure
+
+    def _duals(self, found: QPSolution, inverse_data: Any) -> dict[Any, Any]:
+        """The multipliers by constraint. Before version 1.8, CVXPY splits one vector itself."""
+        if self.EQ_CONSTR not in inverse_data:
+            return {self.DUAL_VAR_ID: np.concatenate([found.y, found.z])}
+        duals: dict[Any, Any] = {}
+        for multipliers, kind in ((found.y, self.EQ_CONSTR), (found.z, self.NEQ_CONSTR)):
+            extract = utilities.extract_dual_value
+            duals |= utilities.get_dual_values(np.array(multipliers), extract, inverse_data[kind])
+        return duals
 
 
 def _float64() -> Any:

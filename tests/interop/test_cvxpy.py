@@ -7,6 +7,8 @@ import pytest
 
 import jaxprox as jp
 
+KEEPS_CERTIFICATES = tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9)
+
 # Variables, equalities and inequalities. Every model is padded to these, to share one compilation.
 SIZES = 72, 24, 48
 
@@ -103,7 +105,7 @@ def test_value_duals_and_status_are_clarabels(model, rng):
     if model in MODELS:
         for constraint, dual in zip(constraints, duals, strict=True):
             np.testing.assert_allclose(constraint.dual_value, dual, atol=1e-5)
-    elif model is infeasible:
+    elif model is infeasible and KEEPS_CERTIFICATES:
         ray, expected = np.hstack([c.dual_value for c in constraints]), np.hstack(duals)
         np.testing.assert_allclose(ray / ray.max(), expected / expected.max(), atol=1e-5)
 
