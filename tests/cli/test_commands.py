@@ -69,6 +69,7 @@ def test_a_batch_of_control_problems_meets_its_tolerance_in_numpy(run, data, nam
     np.testing.assert_allclose(record["objective"], np.vecdot(x, x @ P / 2 + q))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # Older matplotlib causes some.
 def test_solve_reports_the_files_own_objective_and_saves_a_warm_start(run, folder):
     status, out, _ = run("solve plan.lp --out saved.npz")
     assert status == 0

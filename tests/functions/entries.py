@@ -46,11 +46,6 @@ def _group_norms(y):
     return sum(weight * cp.norm(y[g == GROUPS]) for g, weight in enumerate(GROUP_WEIGHTS))
 
 
-def _sorted_l1(y):
-    drops = -np.diff(FALLING, append=0)
-    return sum(drop * cp.sum_largest(cp.abs(y), k + 1) for k, drop in enumerate(drops))
-
-
 def _margins(y):
     return cp.multiply(LABELS, y)
 
@@ -110,7 +105,7 @@ PENALTIES = {
     "SparseGroup": Entry(
         jp.SparseGroup(0.3, GROUP_WEIGHTS, GROUPS), lambda y: 0.3 * cp.norm1(y) + _group_norms(y)
     ),
-    "SortedL1": Entry(jp.SortedL1(FALLING), _sorted_l1),
+    "SortedL1": Entry(jp.SortedL1(FALLING), lambda y: cp.dotsort(cp.abs(y), FALLING)),
     "TotalVariation": Entry(
         jp.TotalVariation(WEIGHTS[1:]), lambda y: WEIGHTS[1:] @ cp.abs(cp.diff(y))
     ),

@@ -171,6 +171,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", REFUSED)
 def test_a_bad_file_is_refused_in_one_line_that_names_it_and_the_cause(tmp_path, case):
     name, content, cause = REFUSED[case]

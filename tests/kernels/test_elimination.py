@@ -11,7 +11,7 @@ from jaxprox_kernels.elimination import plan_elimination
 @pytest.mark.parametrize("density", [0, 0.01, 0.5], ids=["no core", "both parts", "all core"])
 def test_a_quasi_definite_system_is_solved(rng, density):
     size = 150
-    links = scipy.sparse.random_array((size, size), density=density, rng=rng)
+    links = scipy.sparse.coo_array(rng.random((size, size)) * (rng.random((size, size)) < density))
     # The diagonal comes on top of any that is stored, and the last position is out of range.
     rows, columns = (np.concatenate([at, np.arange(size + 1)]) for at in links.coords)
     diagonal = (1 + size * density) * rng.choice([-2.0, 2.0], size + 1)
