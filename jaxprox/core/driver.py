@@ -112,7 +112,7 @@ def drive(
         return _Loop(state, Outcome(kept, status, steps, history), lowest_value, idle_steps)
 
     report, steps = observe(state), jnp.int32(0)
-    status = _status(report, jnp.asarray(False), options.max_steps <= 0)
+    status = _status(report, jnp.asarray(False), steps >= options.max_steps)
     status = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT))
     blank = jnp.full(options.history, jnp.nan, report.value.dtype)
     history = History(blank, blank, blank) if options.history else None

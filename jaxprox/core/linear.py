@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,7 +22,9 @@ _PROBES = 8
 class Map(eqx.Module):
     """A differentiable map, which is linear unless it says otherwise."""
 
-    linear: ClassVar[bool] = True
+    @property
+    def linear(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Array:
@@ -182,7 +184,7 @@ class MatrixFree(Map):
 class Nonlinear(MatrixFree):
     """A differentiable function of the variables' pytree."""
 
-    linear: ClassVar[bool] = False
+    linear = False
 
 
 class Chain(Map):
@@ -192,7 +194,7 @@ class Chain(Map):
     inner: Map
 
     @property
-    def linear(self) -> bool:  # type: ignore[override]
+    def linear(self) -> bool:
         return self.outer.linear and self.inner.linear
 
     def __call__(self, x: Array) -> Array:

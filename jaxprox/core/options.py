@@ -33,7 +33,7 @@ class Tolerance(eqx.Module):
 
     absolute: Array
     relative: Array
-    adapts: Array
+    adapts: ArrayLike
 
     @staticmethod
     def of(tol: ArrayLike | None, rtol: ArrayLike | None, dtype: np.dtype) -> "Tolerance":
@@ -42,7 +42,7 @@ class Tolerance(eqx.Module):
         if rtol is None:
             rtol = default if tol is None else 0.0
         absolute = scalar_setting(default if tol is None else tol, "tol", dtype)
-        return Tolerance(absolute, scalar_setting(rtol, "rtol", dtype), np.asarray(tol is None))  # type: ignore[arg-type]
+        return Tolerance(absolute, scalar_setting(rtol, "rtol", dtype), np.asarray(tol is None))
 
     def threshold(self, magnitude: ArrayLike, unit: ArrayLike = 1.0) -> Array:
         """The largest residual that passes.
@@ -82,7 +82,7 @@ class Options(eqx.Module):
     """
 
     tolerance: Tolerance
-    max_steps: Array
+    max_steps: Array | np.ndarray | np.integer
     history: int = eqx.field(static=True, default=0)
     progress: bool = eqx.field(static=True, default=False)
     mesh: Mesh | None = eqx.field(static=True, default=None)
@@ -98,7 +98,7 @@ class Options(eqx.Module):
         """From a user's arguments, with the mesh already checked."""
         max_steps = min(check_count(max_steps, "max_steps", least=0), np.iinfo(np.int32).max)
         length = max_steps + 1 if history else 0
-        return Options(tolerance, np.asarray(max_steps, np.int32), length, bool(progress), mesh)  # type: ignore[arg-type]
+        return Options(tolerance, np.asarray(max_steps, np.int32), length, bool(progress), mesh)
 
 
 def full_precision(fn: Callable[P, T]) -> Callable[P, T]:

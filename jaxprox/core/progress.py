@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 # Seconds between drawings. A batch reports far more often than anyone can read.
 _INTERVAL = 0.1
@@ -46,6 +47,6 @@ class _Display:
 _display = _Display()
 
 
-def show(steps: Array, max_steps: Array, primal: Array, dual: Array, finished: Array) -> None:
+def show(steps: Array, max_steps: ArrayLike, primal: Array, dual: Array, finished: Array) -> None:
     """Update the bar from inside a compiled loop."""
     jax.debug.callback(_display, steps, max_steps, primal, dual, finished)

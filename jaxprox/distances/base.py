@@ -97,7 +97,7 @@ class Divergence(Function):
     center: Array
     slope: Array
     weights: Array
-    traits: ClassVar[Traits] = Traits(separable=True)
+    traits = Traits(separable=True)
 
     def evaluate(self, x: Array) -> Array:
         t = jnp.where(self.weights > 0, x - self.origin, self.center)

@@ -1,7 +1,7 @@
 """Proximal terms `Σ φ(yᵢ − xᵢ)/cᵢ`, for the `distance` argument. A Bregman kernel serves too."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ class Quadratic(Distance):
 class _Spring(Function):
     center: Array
     weights: Array
-    traits: ClassVar[Traits] = Traits(smooth=True, quadratic=True, separable=True)
+    traits = Traits(smooth=True, quadratic=True, separable=True)
 
     def evaluate(self, x: Array) -> Array:
         return 0.5 * self.weights @ (x - self.center) ** 2

@@ -126,7 +126,7 @@ def envelope(
 def solve_prox(function: Function, x: Array, c: Array) -> Array:
     """The prox of a bound function at a flat vector, or NaN if it has none."""
     layout = Layout.array(x.shape, x.dtype)
-    options = Options(Tolerance.of(None, None, layout.dtype), SUBPROBLEM_STEPS)  # type: ignore[arg-type]
+    options = Options(Tolerance.of(None, None, layout.dtype), SUBPROBLEM_STEPS)
     return _solve_prox(
         function, layout, _Center(x, c, Quadratic(), options, jnp.zeros((), x.dtype))
     )

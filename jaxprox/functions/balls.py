@@ -22,7 +22,7 @@ class Round(Parametric):
 
     radius: Array
     center: PyTree
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
     coordinatewise: ClassVar[tuple[str, ...]] = ("center",)
     scalars: ClassVar[tuple[str, ...]] = ("radius",)
 

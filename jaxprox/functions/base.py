@@ -62,11 +62,15 @@ class Function(eqx.Module):
         [2.0, 0.0, -1.0]
     """
 
-    traits: ClassVar[Traits] = Traits()
     # The fields that may hold a value for each coordinate. `bind` makes them flat vectors.
     coordinatewise: ClassVar[tuple[str, ...]] = ()
     # Makes NumPy leave `scalar * function` to us.
     __array_ufunc__: ClassVar[None] = None
+
+    @property
+    def traits(self) -> Traits:
+        """What solvers may assume. A subclass may set it as a class attribute."""
+        return Traits()
 
     def __check_init__(self) -> None:
         enforce(self.requirements(), type(self).__name__)
@@ -164,7 +168,7 @@ class Sum(Function):
     summands: tuple[Function, ...]
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return Traits(*map(all, zip(*(f.traits for f in self.summands), strict=True)))
 
     def evaluate(self, x: Array) -> Array:
@@ -196,7 +200,7 @@ class Wrapper(Function):
     function: Function
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return self.function.traits
 
     def valid(self, x: Array) -> Array:
@@ -245,7 +249,7 @@ class Composed(Function):
     image: Layout | None = eqx.field(static=True, default=None)
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return self.function.traits._replace(separable=False)
 
     def evaluate(self, x: Array) -> Array:

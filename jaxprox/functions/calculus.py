@@ -95,7 +95,7 @@ class Tilt(Wrapper):
         self.slope = as_arrays(slope, "Tilt: slope")
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return self.function.traits._replace(indicator=False)
 
     def requirements(self) -> Iterator[Requirement]:
@@ -132,7 +132,7 @@ class AddQuadratic(Wrapper):
         self.center = as_arrays(center, "AddQuadratic: center")
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return self.function.traits._replace(indicator=False)
 
     def requirements(self) -> Iterator[Requirement]:

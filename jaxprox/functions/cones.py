@@ -33,7 +33,7 @@ class Flat(Parametric):
 
     a: PyTree
     b: Array
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
     coordinatewise: ClassVar[tuple[str, ...]] = ("a",)
     scalars: ClassVar[tuple[str, ...]] = ("b",)
     _one_sided: ClassVar[bool]
@@ -106,7 +106,7 @@ class SecondOrderCone(Function):
         [5.0, 3.0, 4.0]
     """
 
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
 
     def evaluate(self, x: Array) -> Array:
         return indicator(polar(x.at[0].set(0))[0] - x[0], 1 + jnp.abs(x[0]))

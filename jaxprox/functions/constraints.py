@@ -25,7 +25,7 @@ class Box(Function):
 
     lo: PyTree
     hi: PyTree
-    traits: ClassVar[Traits] = Traits(separable=True, indicator=True)
+    traits = Traits(separable=True, indicator=True)
     coordinatewise: ClassVar[tuple[str, ...]] = ("lo", "hi")
 
     def __init__(self, lo: PyTree = None, hi: PyTree = None) -> None:
@@ -53,7 +53,7 @@ class _Target(Function):
     """The set that holds the one point b."""
 
     b: PyTree
-    traits: ClassVar[Traits] = Traits(separable=True, indicator=True)
+    traits = Traits(separable=True, indicator=True)
 
     def evaluate(self, x: Array) -> Array:
         return jnp.where(jnp.all(x == self.b), 0, jnp.inf).astype(x.dtype)

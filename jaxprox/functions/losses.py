@@ -21,7 +21,7 @@ class Loss(Function):
     """`Σ weightᵢ loss(xᵢ)`. Every parameter is a scalar, an array or a pytree prefix."""
 
     weight: PyTree
-    traits: ClassVar[Traits] = Traits(separable=True)
+    traits = Traits(separable=True)
 
     def _store(self, **parameters: PyTree) -> None:
         for name, value in parameters.items():
@@ -41,7 +41,7 @@ class Huber(Loss):
 
     delta: PyTree
     target: PyTree
-    traits: ClassVar[Traits] = _SMOOTH
+    traits = _SMOOTH
     coordinatewise: ClassVar[tuple[str, ...]] = ("delta", "target", "weight")
 
     def __init__(self, delta: PyTree = 1.0, *, target: PyTree = 0.0, weight: PyTree = 1.0) -> None:
@@ -108,7 +108,7 @@ class Poisson(Loss):
     """
 
     counts: PyTree
-    traits: ClassVar[Traits] = _SMOOTH
+    traits = _SMOOTH
     coordinatewise: ClassVar[tuple[str, ...]] = ("counts", "weight")
 
     def __init__(self, counts: PyTree, *, weight: PyTree = 1.0) -> None:
@@ -185,7 +185,7 @@ class SquaredHinge(MarginLoss):
         2.25
     """
 
-    traits: ClassVar[Traits] = _SMOOTH
+    traits = _SMOOTH
 
     def _loss(self, margin: Array) -> Array:
         return jax.nn.relu(1 - margin) ** 2
@@ -202,7 +202,7 @@ class Logistic(MarginLoss):
         1.3863
     """
 
-    traits: ClassVar[Traits] = _SMOOTH
+    traits = _SMOOTH
 
     def _loss(self, margin: Array) -> Array:
         return jax.nn.softplus(-margin)

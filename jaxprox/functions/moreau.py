@@ -48,7 +48,7 @@ class Conjugate(Wrapper):
         self.function = check_function(f, "Conjugate: f", convex=True)
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return Traits(separable=self.function.traits.separable)
 
     def evaluate(self, x: Array) -> Array:
@@ -110,7 +110,7 @@ class MoreauEnvelope(Wrapper):
         self.c = as_array(c, "MoreauEnvelope: c")
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return self.function.traits._replace(smooth=True, indicator=False)
 
     def requirements(self) -> Iterator[Requirement]:
@@ -163,7 +163,7 @@ class Distance(Wrapper):
             raise ValueError(f"Distance: region must be a set, and {type(region).__name__} is not")
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return Traits()
 
     def evaluate(self, x: Array) -> Array:

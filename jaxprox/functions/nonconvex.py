@@ -3,8 +3,6 @@
 Where several points are nearest, the prox returns one of them: ties go to the earlier entry.
 """
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -40,7 +38,7 @@ class L0(Weighted):
         [3.0, 0.0]
     """
 
-    traits: ClassVar[Traits] = Traits(convex=False, separable=True)
+    traits = Traits(convex=False, separable=True)
 
     def evaluate(self, x: Array) -> Array:
         return jnp.sum(self.weight * (x != 0))
@@ -58,7 +56,7 @@ class KSparse(Function):
     """
 
     k: int = eqx.field(static=True)
-    traits: ClassVar[Traits] = _SET
+    traits = _SET
 
     def __init__(self, k: int) -> None:
         self.k = check_count(k, "KSparse: k", least=0)
@@ -80,7 +78,7 @@ class SparseSimplex(Simplex):
     """
 
     k: int = eqx.field(static=True)
-    traits: ClassVar[Traits] = _SET
+    traits = _SET
 
     def __init__(self, k: int, total: ArrayLike = 1.0) -> None:
         super().__init__(total)
@@ -102,7 +100,7 @@ class L1Sphere(Round):
         [0.5, -0.5]
     """
 
-    traits: ClassVar[Traits] = _SET
+    traits = _SET
 
     def evaluate(self, x: Array) -> Array:
         return self._allows(jnp.abs(jnp.sum(jnp.abs(x - self.center)) - self.radius))
@@ -120,7 +118,7 @@ class L2Sphere(Round):
         [6.0, 8.0]
     """
 
-    traits: ClassVar[Traits] = _SET
+    traits = _SET
 
     def evaluate(self, x: Array) -> Array:
         return self._allows(jnp.abs(polar(x - self.center)[0] - self.radius))
@@ -139,7 +137,7 @@ class LowRank(OfMatrix):
     """
 
     rank: int = eqx.field(static=True)
-    traits: ClassVar[Traits] = _SET
+    traits = _SET
 
     def __init__(self, rank: int) -> None:
         self.rank = check_count(rank, "LowRank: rank", least=0)

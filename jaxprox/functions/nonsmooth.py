@@ -1,7 +1,6 @@
 """Convex functions that are known only by their values and subgradients."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 from jax import Array
 
@@ -27,7 +26,7 @@ class Nonsmooth(Function):
     """
 
     fn: Callable[[PyTree], Array]
-    traits: ClassVar[Traits] = Traits(black_box=True)
+    traits = Traits(black_box=True)
 
     def __check_init__(self) -> None:
         if not callable(self.fn):

@@ -42,7 +42,7 @@ class SquaredL2(Weighted):
         [2.0, -1.0]
     """
 
-    traits: ClassVar[Traits] = Traits(smooth=True, quadratic=True, separable=True)
+    traits = Traits(smooth=True, quadratic=True, separable=True)
 
     def evaluate(self, x: Array) -> Array:
         return 0.5 * jnp.sum(self.weight * x**2)
@@ -61,7 +61,7 @@ class ElasticNet(Function):
 
     l1: PyTree
     l2: PyTree
-    traits: ClassVar[Traits] = Traits(separable=True)
+    traits = Traits(separable=True)
     coordinatewise: ClassVar[tuple[str, ...]] = ("l1", "l2")
 
     def __init__(self, l1: PyTree = 1.0, l2: PyTree = 1.0) -> None:

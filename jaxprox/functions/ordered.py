@@ -171,7 +171,7 @@ class MonotoneCone(Function):
     """
 
     decreasing: bool = eqx.field(static=True, default=False, kw_only=True)
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
 
     def evaluate(self, x: Array) -> Array:
         rises = jnp.diff(x)

@@ -43,7 +43,7 @@ class Weighted(Function):
     """A sum over the coordinates, whose weight is a scalar, an array or a pytree prefix."""
 
     weight: PyTree
-    traits: ClassVar[Traits] = Traits(separable=True)
+    traits = Traits(separable=True)
     coordinatewise: ClassVar[tuple[str, ...]] = ("weight",)
 
     def __init__(self, weight: PyTree = 1.0) -> None:

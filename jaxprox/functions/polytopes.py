@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +59,7 @@ def _block(matrix: Any, side: PyTree, name: str, side_name: str) -> Map | None:
 class Plans(Function):
     """A set of nonnegative matrices with fixed row and column sums."""
 
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
 
     def kl_projection(self, scores: ArrayLike) -> Array:
         """The matrix of the set that is nearest to `exp(scores)` in Kullback–Leibler divergence.

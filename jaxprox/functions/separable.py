@@ -80,7 +80,7 @@ class SeparableSum(Function):
         return [f for f in jax.tree.leaves(self.functions, is_leaf=_is_function) if f is not None]
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         zero = Traits._make(True for _ in Traits._fields)
         return Traits(*map(all, zip(zero, *(f.traits for f in self._summands), strict=True)))
 
@@ -187,7 +187,7 @@ class _SliceMap(Map):
     slicing: _Slicing = eqx.field(static=True)
 
     @property
-    def linear(self) -> bool:  # type: ignore[override]
+    def linear(self) -> bool:
         return self.map.linear
 
     def __call__(self, x: Array) -> Array:

@@ -68,7 +68,7 @@ class Simplex(Parametric):
     """
 
     total: Array
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
     scalars: ClassVar[tuple[str, ...]] = ("total",)
 
     def __init__(self, total: ArrayLike = 1.0) -> None:
@@ -97,7 +97,7 @@ class BoxSection(Parametric):
     box: Box
     a: PyTree
     b: Array
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
     coordinatewise: ClassVar[tuple[str, ...]] = ("a",)
     scalars: ClassVar[tuple[str, ...]] = ("b",)
     _empty: ClassVar[str] = "the set is empty: no point between lo and hi has aᵀx = b"

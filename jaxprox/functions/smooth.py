@@ -37,7 +37,7 @@ class Smooth(Function):
     """
 
     fn: Callable[[PyTree], Array]
-    traits: ClassVar[Traits] = Traits(smooth=True)
+    traits = Traits(smooth=True)
 
     def __check_init__(self) -> None:
         if not callable(self.fn):
@@ -62,7 +62,7 @@ class Quadratic(Function):
 
     P: Map | None
     q: PyTree
-    traits: ClassVar[Traits] = Traits(smooth=True, quadratic=True)
+    traits = Traits(smooth=True, quadratic=True)
     coordinatewise: ClassVar[tuple[str, ...]] = ("q",)
 
     def __init__(self, P: Any, q: PyTree = None) -> None:
@@ -106,7 +106,7 @@ class LeastSquares(Function):
 
     A: Map
     b: PyTree
-    traits: ClassVar[Traits] = Traits(smooth=True, quadratic=True)
+    traits = Traits(smooth=True, quadratic=True)
 
     def __init__(self, A: Any, b: PyTree) -> None:
         self.A = as_map(A, "LeastSquares: A")

@@ -63,7 +63,7 @@ class NuclearBall(OfMatrix):
     """
 
     radius: Array
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
     scalars: ClassVar[tuple[str, ...]] = ("radius",)
 
     def __init__(self, radius: ArrayLike = 1.0) -> None:
@@ -92,7 +92,7 @@ class PSDCone(OfMatrix):
         [[1.0, 1.0], [1.0, 1.0]]
     """
 
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
     square: ClassVar[bool] = True
 
     def evaluate(self, x: Array) -> Array:

@@ -17,7 +17,7 @@ class Relaxed(Wrapper):
     softness: Array
 
     @property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def traits(self) -> Traits:
         return Traits(separable=self.function.traits.separable)
 
     def evaluate(self, x: Array) -> Array:

@@ -16,9 +16,8 @@ from jaxprox.inner.problem import Point, Problem
 class Method(eqx.Module):
     """A rule for going from one iterate to the next. `solve` owns the loop around it."""
 
-    # The default limit on steps, and how many without progress mean that the method has stalled.
+    # The default limit on steps.
     max_steps: ClassVar[int] = 200
-    patience: ClassVar[int] = 20
     takes_black_boxes: ClassVar[bool] = False
 
     def bind(self, problem: Problem) -> "Method":
@@ -31,6 +30,11 @@ class Method(eqx.Module):
     def requirements(self, problem: Problem, x: Array) -> Iterator[Requirement]:
         """Conditions on values and on x0. Known ones raise; traced ones give `INVALID_INPUT`."""
         yield from ()
+
+    @property
+    def patience(self) -> int:
+        """How many steps without progress mean that the method has stalled."""
+        return 20
 
     @property
     def width(self) -> int:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxprox.core.arrays import max_norm, replace, select
 from jaxprox.core.layout import Layout
@@ -148,7 +149,7 @@ def _solve_generally(
     terms = (*(problem.nonsmooth[j] for j in known), model)
     master = replace(problem, nonsmooth=terms, scales=scales).plus(pull, weights).rescaled(center)
     start = Point(center, (*(last.point.multipliers[j] for j in known), bundle.weights))
-    options = Options(tolerance.scaled(_MODEL_SHARE), _MODEL_STEPS)  # type: ignore[arg-type]
+    options = Options(tolerance.scaled(_MODEL_SHARE), _MODEL_STEPS)
     outcome = Multipliers().bind(master).run(master, start, options)
 
     x, (*multipliers, shares) = outcome.report.point
@@ -178,5 +179,5 @@ class _Affine(Map):
     def bind(self, layout: Layout, name: str) -> tuple[Map, Layout]:
         return self, Layout.of(self.heights)
 
-    def row_norms(self, x: Array, scale: Array | float = 1.0) -> Array:  # type: ignore[override]
+    def row_norms(self, x: Array, scale: ArrayLike = 1.0) -> Array:
         return self.slopes.row_norms(x, scale)

@@ -60,7 +60,7 @@ class EnvelopePVT(SubspaceMethod):
     shrink: Array
 
     max_steps: ClassVar[int] = 500
-    patience: ClassVar[int] = 30
+    patience = 30
     takes_black_boxes: ClassVar[bool] = True
 
     def __init__(

@@ -99,7 +99,7 @@ class Multipliers(Method):
         )
 
     @property
-    def patience(self) -> int:  # type: ignore[override]
+    def patience(self) -> int:
         # With a fixed step the residuals of a linear program may rise and fall for a long time.
         return 20 if self.step_size is None else 100
 

@@ -92,7 +92,7 @@ class PPMOM2(Method):
         self.step_size, self.inexactness = step_size, inexactness
 
     @property
-    def patience(self) -> int:  # type: ignore[override]
+    def patience(self) -> int:
         return 20 if self.step_size is None else 100
 
     def bind(self, problem: Problem) -> Method:

@@ -21,7 +21,7 @@ SHARE = 0.1
 
 def inner_options(options: Options, share: ArrayLike) -> Options:
     """Those of a subproblem that is solved to a share of the outer tolerance."""
-    return Options(options.tolerance.scaled(share), SUBPROBLEM_STEPS)  # type: ignore[arg-type]
+    return Options(options.tolerance.scaled(share), SUBPROBLEM_STEPS)
 
 
 def minimise(

@@ -59,7 +59,7 @@ class SubspaceMethod(Method):
 
     max_steps: ClassVar[int] = 2000
     # The gradient of a quasi-Newton method rises and falls long after values have stopped moving.
-    patience: ClassVar[int] = 50
+    patience = 50
     synchronisations: ClassVar[tuple[str, ...]] = ("span", "best")
     # Whether each other block has its own step length along the direction, as in PVD.
     forget_me_not: ClassVar[bool] = False

@@ -4,7 +4,7 @@ Its stationary points are solutions if F is strongly monotone, and need not be o
 therefore adds a proximal term to F, which makes any monotone F strongly so.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,7 +62,7 @@ class _Regularised(Function):
     rows: Array
     center: Array
     damping: Array
-    traits: ClassVar[Traits] = Traits(smooth=True)
+    traits = Traits(smooth=True)
 
     def evaluate(self, x: Array) -> Array:
         return implicit_lagrangian(
@@ -75,7 +75,7 @@ class Residual(Function):
 
     mapping: Mapping
     rows: Array
-    traits: ClassVar[Traits] = Traits(smooth=True)
+    traits = Traits(smooth=True)
 
     def evaluate(self, x: Array) -> Array:
         image = self.mapping(x) / self.rows
@@ -96,7 +96,7 @@ class ProximalSteps(eqx.Module):
     """The outer loop, around a bound method for smooth problems."""
 
     method: Method
-    patience: ClassVar[int] = 10
+    patience = 10
 
     def run(self, mapping: Mapping, x: Array, options: Options) -> Outcome[Point]:
         """Solve from x, with no derivatives."""
@@ -114,7 +114,7 @@ class ProximalSteps(eqx.Module):
         aim = _AIM * state.damping * jnp.sqrt(before / x.size)
         aim = jnp.maximum(aim, 10 * rounding * max_norm(x))
         tolerance = Tolerance(aim, jnp.zeros_like(aim), jnp.asarray(False))
-        inner = Options(tolerance, _INNER_STEPS, mesh=options.mesh)  # type: ignore[arg-type]
+        inner = Options(tolerance, _INNER_STEPS, mesh=options.mesh)
         problem = self.method.measure(flat_problem(merit, x), x)
         found = self.method.run(problem, Point(x, ()), inner).report
         damping = state.damping * jnp.where(found.value <= before / 4, 1 / _EASING, _EASING**2)

@@ -1,7 +1,6 @@
 """The intersection of many sets, as section 6 of Ibaraki and Fukushima states it."""
 
 from collections.abc import Iterator
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -38,7 +37,7 @@ class Intersection(Function):
 
     families: tuple[Function, ...]
     layout: Layout | None = eqx.field(static=True)
-    traits: ClassVar[Traits] = Traits(indicator=True)
+    traits = Traits(indicator=True)
 
     def __init__(self, *families: Function) -> None:
         if not families:
