@@ -3,7 +3,13 @@
 import pytest
 
 
-def only(usual, among):
+def full(*cases):
+    """Parameters that only `--full` runs. A tuple fills several arguments."""
+    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*row, marks=pytest.mark.full) for row in rows]
+
+
+def full_except(usual, among):
     """Parameters for all of `among`. Those that are not `usual` need `--full`."""
     assert set(usual) <= set(among)
-    return [case if case in usual else pytest.param(case, marks=pytest.mark.full) for case in among]
+    return [*usual, *full(*(case for case in among if case not in usual))]

@@ -9,6 +9,7 @@ import pytest
 
 import jaxprox as jp
 from jaxprox.core import progress
+from tests.variants import full
 
 
 def lasso_on_a_working_set(rng):
@@ -55,14 +56,7 @@ def steps_shown(monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     "case",
-    [
-        lasso_on_a_working_set,
-        cone_program,
-        *(
-            pytest.param(case, marks=pytest.mark.full)
-            for case in (proximal_newton, total_variation, quasi_newton)
-        ),
-    ],
+    [lasso_on_a_working_set, cone_program, *full(proximal_newton, total_variation, quasi_newton)],
 )
 def test_a_bar_counts_the_steps_of_the_same_method(case, rng, steps_shown):
     solve = case(rng)

@@ -6,6 +6,7 @@ import pytest
 from sklearn import datasets
 
 import jaxprox as jp
+from tests.variants import full
 
 
 def raw(name):
@@ -56,10 +57,7 @@ def assert_optimal(model, X, y):
 
 
 @pytest.mark.parametrize("model", [ridge, lasso, logistic, poisson, svm, quantile])
-@pytest.mark.parametrize(
-    "name",
-    ["breast_cancer", *(pytest.param(n, marks=pytest.mark.full) for n in ("diabetes", "wine"))],
-)
+@pytest.mark.parametrize("name", ["breast_cancer", *full("diabetes", "wine")])
 def test_a_regression_is_solved(name, model):
     assert_optimal(model, *raw(name))
 

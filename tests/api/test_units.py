@@ -13,10 +13,10 @@ import jaxprox as jp
 from bench import campaign
 from jaxprox.io import read_qp
 from tests.qp.helpers import RANKS, farkas_defects
-from tests.variants import only
+from tests.variants import full_except
 
 
-@pytest.mark.parametrize("dtype", only([np.float32], [np.float32, np.float64]))
+@pytest.mark.parametrize("dtype", full_except([np.float32], [np.float32, np.float64]))
 @pytest.mark.parametrize(
     "family", ["solve_qp", "solve, constraints and ℓ1", "partial_prox, logistic and ℓ1"]
 )

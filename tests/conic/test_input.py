@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCOO
 import jaxprox as jp
 from tests import back_ends
 from tests.conic.helpers import MIXED, generate
+from tests.variants import full
 
 DISC = None, [3.0, 4.0], -np.eye(3, 2, -1), [1.0, 0.0, 0.0], jp.Cones(second_order=(3,))
 
@@ -47,7 +48,7 @@ def test_a_mesh_spreads_the_batch_and_a_history_ends_at_the_solution(rng):
     np.testing.assert_allclose(last, -norms, atol=1e-7)
 
 
-@pytest.mark.parametrize("kernels", ["native", pytest.param("jax", marks=pytest.mark.full)])
+@pytest.mark.parametrize("kernels", ["native", *full("jax")])
 def test_the_program_does_not_grow_with_the_number_of_cones(kernels):
     def operations(count):
         cones = jp.Cones(0, 0, (3,) * count, (2,) * count, count, np.linspace(0.1, 0.9, count))

@@ -10,6 +10,7 @@ from bench import gpu_workloads
 from bench.qp_workloads import WORKLOADS, spoiled
 from bench.waits import count_waits, counting
 from jaxprox_kernels.loops import strided_while
+from tests.variants import full
 
 only_jax = pytest.mark.parametrize("back_end", ["jax"], indirect=True)
 
@@ -53,7 +54,7 @@ def test_all_partial_steps_wait_at_most_30_times(back_end):
 
 
 @only_jax
-@pytest.mark.parametrize("count", [32, pytest.param(1024, marks=pytest.mark.full)])
+@pytest.mark.parametrize("count", [32, *full(1024)])
 def test_coding_lassos_wait_seldom(back_end, count):
     """All 1,024 take a few chunks, and may wait 60 times."""
     dictionary, images = gpu_workloads.digits()
@@ -61,7 +62,7 @@ def test_coding_lassos_wait_seldom(back_end, count):
     assert solution.success.all() and waits <= (60 if count == 1024 else 8)
 
 
-@pytest.mark.parametrize("case", [0, 1, pytest.param(2, marks=pytest.mark.full)])
+@pytest.mark.parametrize("case", [0, 1, *full(2)])
 def test_large_shared_data_need_at_most_2_gib(back_end, case):
     fn, shapes = list(gpu_workloads.large_cases(times=10).values())[case]
     assert jax.jit(fn).lower(*shapes).compile().memory_analysis().temp_size_in_bytes <= 2 * 2**30

@@ -10,15 +10,15 @@ from scipy.special import kl_div, softmax
 import jaxprox as jp
 from jaxprox.methods import bregman
 from tests.programs import assert_agrees_with_cvxpy, iterates
+from tests.variants import full
 
 KERNELS = [
     jp.bregman.Entropy(),
     jp.bregman.Burg(),
     jp.bregman.ElasticNet(0.5),
-    pytest.param(jp.bregman.Power(1.5), marks=pytest.mark.full),
-    pytest.param(jp.bregman.Power(3.0), marks=pytest.mark.full),
-    pytest.param(jp.bregman.Root(0.5), marks=pytest.mark.full),
-    pytest.param(jp.bregman.Hellinger(), marks=pytest.mark.full),
+    *full(
+        jp.bregman.Power(1.5), jp.bregman.Power(3.0), jp.bregman.Root(0.5), jp.bregman.Hellinger()
+    ),
 ]
 COSTS, UNIFORM = np.array([1.0, 1.4, 3.0]), np.full(3, 1 / 3)
 
@@ -56,7 +56,7 @@ def test_the_descent_form_descends_within_kiwiels_rate_bound(inexactness):
     assert gaps[-1] < 0.01 * gaps[0]
 
 
-@pytest.mark.parametrize("descent", [True, pytest.param(False, marks=pytest.mark.full)])
+@pytest.mark.parametrize("descent", [True, *full(False)])
 def test_an_inexact_step_that_raises_f_is_refused_and_solved_again(monkeypatch, descent):
     """The inner solver seldom errs upward, so here a loose solve is made to."""
     honest, uphill = bregman.partial_step, np.array([0.2, 0.3, 0.5])

@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 import jaxprox as jp
 from jaxprox import Status
 from tests.methods.test_variable_distribution import HESSIAN, START, bowl, exact_candidates
+from tests.variants import full
 
 # Large enough for its blocks to be kept in float32.
 WIDE = np.random.default_rng(0).normal(size=(200, 1400))
@@ -84,13 +85,10 @@ OVERLAPPING = np.stack([np.arange(31) < 20, np.arange(31) > 12])
     ("method", "form"),
     [
         (jp.PVT(OVERLAPPING), np.asarray),
-        *(
-            pytest.param(method, form, marks=pytest.mark.full)
-            for method, form in [
-                (jp.PVD(7), np.asarray),
-                (jp.PVD(OVERLAPPING), scipy.sparse.csr_array),
-                (jp.PVD(3, synchronise="nonmonotone", descent_steps=3), np.asarray),
-            ]
+        *full(
+            (jp.PVD(7), np.asarray),
+            (jp.PVD(OVERLAPPING), scipy.sparse.csr_array),
+            (jp.PVD(3, synchronise="nonmonotone", descent_steps=3), np.asarray),
         ),
     ],
 )

@@ -18,11 +18,11 @@ from jaxprox.methods.variable_distribution.envelope import Moreau
 from jaxprox.optimize.descent import Sample
 from jaxprox.problem.standard_form import Problem
 from tests.methods.classics import CLASSICS, UNSOLVABLE, black_box
-from tests.variants import only
+from tests.variants import full_except
 
 
 @pytest.mark.parametrize("tol", [None, 1e-6])
-@pytest.mark.parametrize("name", only(["CB2", "CB3", "DEM", "QL", "LQ", "MAXQ"], CLASSICS))
+@pytest.mark.parametrize("name", full_except(["CB2", "CB3", "DEM", "QL", "LQ", "MAXQ"], CLASSICS))
 def test_classic_black_boxes_reach_their_optima(name, tol):
     fn, start, optimum = CLASSICS[name]
     solution = jp.solve(black_box(name), start, jp.EnvelopePVT(2), tol=tol)

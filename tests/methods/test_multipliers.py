@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import jaxprox as jp
 from tests.programs import START, assert_agrees_with_cvxpy, iterates, program
+from tests.variants import full
 
 PARTIAL = np.array([True, True, False, False, False])
 
@@ -26,7 +27,7 @@ def test_ppmom1_stops_by_criterion_3_5_with_the_proximal_term_on_its_subset():
     assert 1e-7 < np.linalg.norm(gradient) <= allowance / c
 
 
-@pytest.mark.parametrize("step_size", [None, pytest.param(10.0, marks=pytest.mark.full)])
+@pytest.mark.parametrize("step_size", [None, *full(10.0)])
 def test_ppmom1_agrees_with_cvxpy(step_size):
     assert_agrees_with_cvxpy(jp.PPMOM1(PARTIAL, step_size=step_size))
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 import jaxprox as jp
 from jaxprox.methods.multipliers.method import Multipliers
 from jaxprox.problem import standard_form
-from tests.variants import only
+from tests.variants import full_except
 
 N = 5
 SUBSETS, CENTER = jp.subsets.all(N), np.linspace(-0.5, 0.5, N)
@@ -50,7 +50,9 @@ NONSMOOTH = {
 }
 
 
-@pytest.mark.parametrize("kind", only(["elastic net", "simplex", "rows", "affine"], NONSMOOTH))
+@pytest.mark.parametrize(
+    "kind", full_except(["elastic net", "simplex", "rows", "affine"], NONSMOOTH)
+)
 def test_the_kernels_give_the_point_and_multipliers_of_the_method_of_multipliers(kind, request):
     f = jp.LeastSquares(A, B) + NONSMOOTH[kind]()
     expected = jp.solve(

@@ -13,6 +13,7 @@ import jaxprox as jp
 from jaxprox import Status
 from tests.methods.classics import one_of
 from tests.programs import iterates
+from tests.variants import full
 
 N, STEPS = 16, 400
 # A quadratic with the modulus THETA and the Lipschitz constant L, and its least value of zero.
@@ -51,9 +52,10 @@ def exact_candidates(count):
 @pytest.mark.parametrize(
     ("method", "blocks"),
     [
-        pytest.param(method, blocks, marks=() if blocks in usual else pytest.mark.full)
-        for method, usual in [(jp.PVD, (1, 7)), (jp.PVT, (30,))]
-        for blocks in (1, 2, 7, 30)
+        (jp.PVD, 1),
+        (jp.PVD, 7),
+        (jp.PVT, 30),
+        *full((jp.PVD, 2), (jp.PVD, 30), (jp.PVT, 1), (jp.PVT, 2), (jp.PVT, 7)),
     ],
 )
 def test_logistic_regression_agrees_with_scikit_learn(method, blocks):

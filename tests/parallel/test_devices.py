@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxprox as jp
 from tests.parallel.work import COUNT, DATA, PARALLEL, A, squares
+from tests.variants import full
 
 
 def mesh_of(count):
@@ -65,7 +66,7 @@ def device_counts(request):
     return (2, 3, 8) if request.config.getoption("full") else (3,)
 
 
-@pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.full), 8])
+@pytest.mark.parametrize("count", [*full(2), 8])
 def test_each_device_holds_its_own_share_of_the_result(count):
     mesh = jax.make_mesh((count // 2, 2), ("a", "b"), devices=jax.devices()[:count])
     subsets = jp.subsets.all(COUNT)[:16]

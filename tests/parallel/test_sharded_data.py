@@ -8,6 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import jaxprox as jp
+from tests.variants import full
 
 
 def run_in_shares(fn, A, *others):
@@ -24,7 +25,7 @@ def run_in_shares(fn, A, *others):
     [
         ((8000, 40), None),
         ((200, 5000), AxisType.Explicit),
-        pytest.param((8000, 40), AxisType.Auto, marks=pytest.mark.full),
+        *full(((8000, 40), AxisType.Auto)),
     ],
 )
 def test_a_lasso_with_sharded_rows_and_its_gradient(rng, shape, placement):
@@ -48,7 +49,7 @@ def test_a_lasso_with_sharded_rows_and_its_gradient(rng, shape, placement):
     np.testing.assert_allclose(np.asarray(slope)[used], moves, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", [jp.PVD(8), pytest.param(jp.PVT(16), marks=pytest.mark.full)])
+@pytest.mark.parametrize("method", [jp.PVD(8), *full(jp.PVT(16))])
 def test_blocks_hold_only_their_own_columns(rng, method):
     A, labels = rng.normal(size=(800, 1600)) / 40, rng.choice([-1, 1], 800)
     mesh = jax.make_mesh((8,), ("blocks",))

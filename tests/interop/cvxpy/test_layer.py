@@ -17,6 +17,7 @@ import jaxprox as jp
 from jaxprox import conic
 from tests import back_ends
 from tests.interop.cvxpy.reference import VERSION
+from tests.variants import full
 
 POINTS = np.array([[3.0, 4.0], [0.3, -0.4], [-6.0, 8.0], [0.5, 3.0]])
 
@@ -100,7 +101,7 @@ def test_a_call_warns_of_an_unbounded_member_and_of_a_parameter_of_the_wrong_sig
     np.testing.assert_allclose(layer.solve(weights).value, [1, np.inf, np.nan], atol=1e-7)
 
 
-@pytest.mark.parametrize("way", ["mesh", pytest.param("sharded", marks=pytest.mark.full)])
+@pytest.mark.parametrize("way", ["mesh", *full("sharded")])
 def test_a_batch_is_spread_over_a_mesh(way):
     mesh = jax.make_mesh((2,), ("batch",), (AxisType.Explicit,), devices=jax.devices()[:2])
     points, settings = POINTS[:3], {"mesh": mesh}

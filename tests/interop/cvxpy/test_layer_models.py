@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tests.interop.cvxpy.reference import VERSION, Case, check
+from tests.variants import full
 
 
 def duals(constraints):
@@ -138,9 +139,7 @@ def log_log(rng):
         power,
         log_log,
         complex_parameters,
-        pytest.param(complex_variables, marks=pytest.mark.full),
-        pytest.param(quadratic_form_of_a_parameter, marks=pytest.mark.full),
-        pytest.param(parametrised_bounds, marks=pytest.mark.full),
+        *full(complex_variables, quadratic_form_of_a_parameter, parametrised_bounds),
     ],
 )
 def test_values_duals_and_gradients_are_clarabels(model, rng):

@@ -10,6 +10,7 @@ import pytest
 
 from jaxprox import CvxpyLayer
 from tests.interop.cvxpy.reference import Case
+from tests.variants import full
 
 ACCURATE = {"eps": 1e-8, "max_iters": 10000, "acceleration_lookback": 0}
 
@@ -163,9 +164,7 @@ TUTORIALS += [entropic_transport, monotone_fit, rebalancing]
 
 
 @pytest.mark.filterwarnings("ignore:eps=1e-08 is too small", "error:.*problems ended as")
-@pytest.mark.parametrize(
-    "model", [*README, *(pytest.param(model, marks=pytest.mark.full) for model in TUTORIALS)]
-)
+@pytest.mark.parametrize("model", [*README, *full(*TUTORIALS)])
 def test_the_solution_and_its_gradient_are_clarabels(model, rng, without_x64):
     case = model(rng)
     layer = CvxpyLayer(

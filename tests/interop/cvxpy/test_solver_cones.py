@@ -10,6 +10,7 @@ from cvxpy.tests import solver_test_helpers
 import jaxprox as jp
 from jaxprox.conic import ConicSolution
 from tests.programs import accurately
+from tests.variants import full
 
 # The others wait for --full, since each size compiles anew.
 QUICK = {"test_sdp_1min", "test_exp_soc_1"}
@@ -70,13 +71,7 @@ def many_atoms():
     return cp.Problem(cp.Maximize(gain), [cp.normNuc(X) + cp.pnorm(x, 3) <= 4, X[0, 1] == 0.3])
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        bounds_and_cones,
-        *(pytest.param(m, marks=pytest.mark.full) for m in (hermitian, geometric, many_atoms)),
-    ],
-)
+@pytest.mark.parametrize("model", [bounds_and_cones, *full(hermitian, geometric, many_atoms)])
 def test_value_point_and_duals_are_clarabels(model):
     problem, reference, gp = model(), model(), model is geometric
     reference.solve(solver=cp.CLARABEL, gp=True) if gp else accurately(reference)
