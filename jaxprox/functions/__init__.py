@@ -6,16 +6,17 @@ from jaxprox.functions.base import Function, Traits
 from jaxprox.functions.calculus import AddQuadratic, Tilt
 from jaxprox.functions.cones import Halfspace, Hyperplane, Nonnegative, SecondOrderCone
 from jaxprox.functions.constraints import Box, Equality, Inequality
+from jaxprox.functions.exponential_cone import ExponentialCone
 from jaxprox.functions.groups import GroupL2, SparseGroup
 from jaxprox.functions.losses import Hinge, Huber, Logistic, Pinball, Poisson, SquaredHinge
 from jaxprox.functions.moreau import Conjugate, Distance, MoreauEnvelope
 from jaxprox.functions.multinomial import Multinomial
 from jaxprox.functions.nonconvex import L0, KSparse, L1Sphere, L2Sphere, LowRank, SparseSimplex
 from jaxprox.functions.nonsmooth import Nonsmooth
-from jaxprox.functions.nonsymmetric import ExponentialCone, PowerCone
 from jaxprox.functions.norms import L1, L2, ElasticNet, LInf, SquaredL2
 from jaxprox.functions.ordered import Max, MonotoneCone, SortedL1, SumLargest
 from jaxprox.functions.polytopes import Birkhoff, Polyhedron, Transport
+from jaxprox.functions.power_cone import PowerCone
 from jaxprox.functions.separable import SeparableSum, SliceSum
 from jaxprox.functions.simplices import BoxSection, CappedSimplex, Simplex
 from jaxprox.functions.smooth import LeastSquares, Linear, Quadratic, Smooth

@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
-from jaxprox.functions.nonsymmetric import project_exponential, project_power
+from jaxprox.functions.exponential_cone import project_exponential
+from jaxprox.functions.power_cone import project_power
 from tests.functions.compiled import prox, value
 
 COUNT = 20_000

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 
 from jaxprox.conic.cones.base import Cone, Pair, Spectrum
-from jaxprox.functions.nonsymmetric import project_exponential, project_power
+from jaxprox.functions.exponential_cone import project_exponential
+from jaxprox.functions.power_cone import project_power
 
 # A smaller secant is mostly rounding, and the update along it would change little.
 _LEAST_SECANT = 1e-4
