@@ -178,19 +178,30 @@ class ActiveSet(NamedTuple):
     def _solver(self, guess: Guess, delta: Array | float) -> tuple[Callable[[Array], Array], Array]:
         """The inverse of `M + δI` on the guess's rows, and which of them there was room for."""
         n, equalities, _ = self.check.program.matrices.sizes
-        room, wanted = min(n + equalities, guess.side.size), guess.side != 0
-        chosen = jax.lax.top_k(jnp.where(wanted, guess.urgency, -1).astype(jnp.float32), room)[1]
-        rows, used = self.whitening.whitened[chosen], wanted[chosen]
+        room = min(n + equalities, guess.side.size)
+        chosen, used, active = _most_urgent(guess, room)
+        rows = self.whitening.whitened[chosen]
         gram = jnp.where(used & used[:, None], rows @ rows.T, 0)
-        factor = jax.lax.linalg.cholesky(
-            gram + delta * jnp.eye(room, dtype=gram.dtype), symmetrize_input=False
-        )
-
-        def scattered(values: Array) -> Array:
-            return jnp.zeros(wanted.shape, values.dtype).at[chosen].set(values, unique_indices=True)
+        gram += delta * jnp.eye(room, dtype=gram.dtype)
+        # The factorisation reads by columns, so it takes the transpose without a copy.
+        factor = jax.lax.linalg.cholesky(gram.T, symmetrize_input=False)
 
         def solve(rhs: Array) -> Array:
             found = jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, rhs[chosen], 0))
-            return scattered(found)
+            return jnp.zeros_like(rhs).at[chosen].set(found, unique_indices=True)
 
-        return solve, scattered(used)
+        return solve, active
+
+
+def _most_urgent(guess: Guess, room: int) -> tuple[Array, Array, Array]:
+    """So many distinct rows, which of those the guess wants, and the wanted ones as a mask.
+
+    Positive floats have the order of their bits. With a row's number in the last of them, one array
+    of integers is sorted, which is several times faster than `top_k`.
+    """
+    count = guess.side.size
+    last_bits = 2 ** count.bit_length() - 1
+    bits = jax.lax.bitcast_convert_type(abs(guess.urgency).astype(jnp.float32), jnp.int32)
+    keys = jnp.where(guess.side != 0, ~(bits | last_bits), 0) | jnp.arange(count, dtype=jnp.int32)
+    first = jax.lax.sort(keys, is_stable=False)[:room]
+    return first & last_bits, first < 0, (keys < 0) & (keys <= first[-1])

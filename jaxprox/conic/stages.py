@@ -16,14 +16,13 @@ from jaxprox.conic.residuals import Checked, Residuals, TerminationCheck
 from jaxprox.conic.scaling import Scaling
 from jaxprox.conic.storage import for_jax_path
 from jaxprox.core.arrays import epsilon, max_norm, replace, select
-from jaxprox.core.control import gathered
+from jaxprox.core.control import gathered, thinning_while
 from jaxprox.core.convexity import is_convex_operator, is_semidefinite, is_symmetric
 from jaxprox.core.driver import UNDECIDED, Outcome, Report, drive
 from jaxprox.core.linear import Dense
 from jaxprox.core.options import Options
 from jaxprox.core.solution import Status
 from jaxprox_kernels.chunks import chunked
-from jaxprox_kernels.loops import strided_while
 from jaxprox_kernels.reductions import summarise
 
 # A warm start's active rows are those whose multipliers are at least this share of the largest.
@@ -31,7 +30,7 @@ _ACTIVE_SHARE = 1e-6
 # A warm start may be outside a cone by this many rounding units.
 _MARGIN = 8
 # Steps of the active-set method between the tests that the host sees.
-_ACTIVE_SET_STRIDE = 4
+_ACTIVE_SET_STRIDE = 3
 
 # An outcome, and the scaling of the method that gave it.
 _Result = tuple[Outcome[Checked], Scaling]
@@ -190,11 +189,13 @@ def _guess_active_set(
         return outcome._replace(report=_undecided(outcome.report))
 
     # Checking a point costs more than a step. With nobody watching, only the last one is checked.
-    last = strided_while(
-        lambda guess: ~guess.ended & (guess.steps < options.max_steps),
-        active_set.step,
+    last = thinning_while(
+        lambda guess, _, max_steps: ~guess.ended & (guess.steps < max_steps),
+        lambda guess, active_set, _: active_set.step(guess),
         guess,
-        _ACTIVE_SET_STRIDE,
+        active_set,
+        options.max_steps,
+        stride=_ACTIVE_SET_STRIDE,
     )
     report = _undecided(method.report(active_set, last, options))
     status = jnp.where(report.ratio <= 1, jnp.int32(Status.SOLVED), jnp.int32(Status.STALLED))
