@@ -21,7 +21,7 @@ import numpy as np
 
 import jaxprox as jp
 from bench import gpu_workloads
-from bench.harness import report, timed
+from bench.harness import report, timed_in_turns
 from bench.qp_checks import worst_residual
 from bench.qp_workloads import TOL, WORKLOADS, batch_axes, spoiled
 from bench.waits import counting
@@ -125,14 +125,12 @@ def speed():
     rows = []
     for name, dtype, variants in qp_batches():
         tolerances = (TOL, TOL / 10) if dtype == np.float64 else TOLERANCES[dtype]
-        solvers = map(jax.jit, map(functools.partial, (our_batch, qpax_batch), tolerances))
-        ours, peer = (
-            [timed(functools.partial(fn, *args), repeats=9, budget=0.5) for args in variants]
-            for fn in solvers
-        )
-        ratios = [f"{b.seconds / a.seconds:.1f}" for a, b in zip(ours, peer, strict=True)]
-        data = jax.device_get(variants[0])
-        errors = [worst_residual(data, t.result.x, z=t.result.z) for t in (ours[0], peer[0])]
+        solvers = list(map(jax.jit, map(functools.partial, (our_batch, qpax_batch), tolerances)))
+        pairs = [[functools.partial(fn, *args) for fn in solvers] for args in variants]
+        times = (timed_in_turns(pair, rounds=9) for pair in pairs)
+        ratios = [f"{peer / ours:.1f}" for ours, peer in times]
+        data, answers = jax.device_get((variants[0], [call() for call in pairs[0]]))
+        errors = [worst_residual(data, answer.x, z=answer.z) for answer in answers]
         worst = [f"{np.quantile(error, 0.98, method='lower'):.0e}" for error in errors]
         rows.append([name, dtype.__name__, *ratios, *worst])
     header = ["workload", "dtype", "qpax / ours", "2% spoiled", "98% of our residuals", "of qpax's"]
